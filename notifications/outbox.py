@@ -1,0 +1,209 @@
+"""Putting messages in the outbox, and asking what became of them.
+
+Everything here works inside the caller's transaction and commits nothing.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from datetime import datetime, timedelta
+from typing import Any, Literal
+
+from sqlalchemy import delete, func, insert, or_, select
+from sqlalchemy.dialects import postgresql, sqlite
+from sqlalchemy.orm import Session
+
+from notifications.sealing import Cipher, seal, unseal
+from notifications.tables import CHANNELS, UNSENT, Base, Channel, Message, Unreachable
+
+__all__ = [
+    "Channel",
+    "Cipher",
+    "Draft",
+    "Message",
+    "Route",
+    "Ticket",
+    "add",
+    "oldest_unsent",
+    "outcome",
+    "read_body",
+    "send_again",
+    "set_unreachable",
+    "unreachable",
+]
+
+
+@dataclass(frozen=True)
+class Route:
+    channel: Channel
+    address: str
+
+    def __post_init__(self) -> None:
+        if self.channel not in CHANNELS:
+            raise ValueError(f"{self.channel!r} is not a channel. Use email, sms or fax.")
+
+
+@dataclass(frozen=True)
+class Draft:
+    """A message to one person. Only the two bodies are encrypted, so keep secrets to those.
+
+    The first route is used. The next is taken on final failure or, if the message is urgent,
+    when it is not confirmed in `fallback_seconds`; either way the `alert` routes are told.
+    """
+
+    routes: tuple[Route, ...]
+    recipient: str
+    subject: str
+    body: str = field(repr=False)
+    topic: str
+    kind: str
+    about: str = ""
+    sender: str = ""
+    short_body: str = field(default="", repr=False)
+    confidential: bool = False
+    urgent: bool = False
+    fallback_seconds: int = 120
+    alert: tuple[Route, ...] = ()
+
+    def __post_init__(self) -> None:
+        if not self.routes:
+            raise ValueError(f"The message to {self.recipient} needs at least one route.")
+
+
+@dataclass(frozen=True)
+class Ticket:
+    """What a worker is woken with, once the transaction has committed."""
+
+    id: int
+    urgent: bool
+
+
+def add(session: Session, drafts: Iterable[Draft], cipher: Cipher, now: datetime) -> list[Ticket]:
+    """Queue the drafts in one INSERT. The tickets are in the drafts' order."""
+    rows = [_row(draft, cipher, now) for draft in drafts]
+    if not rows:
+        return []
+    # Ids rise in the order of the rows. Asking SQLAlchemy to keep that order instead would
+    # cost an INSERT a row on SQLite.
+    return [Ticket(*row) for row in sorted(map(tuple, session.execute(_INSERT, rows)))]
+
+
+_MESSAGES = Base.metadata.tables[Message.__tablename__]
+_INSERT = insert(_MESSAGES).returning(_MESSAGES.c.id, _MESSAGES.c.urgent)
+
+
+def _row(draft: Draft, cipher: Cipher, now: datetime) -> dict[str, Any]:
+    (channel, address), *fallbacks = _pairs(draft.routes)
+    return {
+        "topic": draft.topic,
+        "kind": draft.kind,
+        "about": draft.about,
+        "recipient": _one_line(draft.recipient),
+        "channel": channel,
+        "address": address,
+        "sender": draft.sender,
+        "subject": _one_line(draft.subject),
+        "sealed": seal(cipher, draft.body, draft.short_body, draft.confidential),
+        "confidential": draft.confidential,
+        "urgent": draft.urgent,
+        "fallbacks": fallbacks,
+        "alert": _pairs(draft.alert),
+        "fallback_seconds": draft.fallback_seconds,
+        "attempts": 0,
+        "created_at": now,
+        **freshly_queued(draft.urgent, draft.fallback_seconds, now),
+    }
+
+
+def freshly_queued(urgent: bool, fallback_seconds: int, now: datetime) -> dict[str, Any]:
+    """The columns of a message that is at the start of its delivery."""
+    return {
+        "status": "queued",
+        "error": "",
+        "tries": 0,
+        "queued_at": now,
+        "due_at": now,
+        "sent_at": None,
+        "finished_at": None,
+        "escalate_at": now + timedelta(seconds=fallback_seconds) if urgent else None,
+    }
+
+
+def _pairs(routes: Iterable[Route]) -> list[list[str]]:
+    return [[route.channel, _one_line(route.address)] for route in dict.fromkeys(routes)]
+
+
+def _one_line(text: str) -> str:
+    """A line break could start a mail header, and PostgreSQL refuses a NUL."""
+    return " ".join(text.encode(errors="replace").decode().replace("\0", " ").split())
+
+
+def locked(session: Session, message_id: int) -> Message:
+    """The message as it is now, held until the transaction ends."""
+    session.flush()
+    message = session.get(
+        Message, message_id, with_for_update={"key_share": True}, populate_existing=True
+    )
+    if message is None:
+        raise LookupError(f"There is no message {message_id}.")
+    return message
+
+
+def send_again(session: Session, message_id: int, now: datetime) -> Ticket:
+    """Send a message again, under the same reference.
+
+    One that is waiting for a retry goes at once. One that is with its provider is left alone,
+    so a double click sends one copy.
+    """
+    message = locked(session, message_id)
+    if message.status in ("delivered", "failed"):
+        for column, value in freshly_queued(message.urgent, message.fallback_seconds, now).items():
+            setattr(message, column, value)
+    elif message.status in ("queued", "unknown"):
+        message.due_at = now
+    session.flush()
+    return Ticket(message.id, message.urgent)
+
+
+def outcome(session: Session, message_id: int) -> Literal["pending", "delivered", "failed"]:
+    """Delivered if any of the message's routes was; failed once all of them have."""
+    first = (
+        select(func.coalesce(Message.origin_id, Message.id))
+        .where(Message.id == message_id)
+        .correlate(None)
+        .scalar_subquery()
+    )
+    family = or_(Message.id == first, Message.origin_id == first)
+    statuses = set(session.scalars(select(Message.status).where(family)))
+    if not statuses:
+        raise LookupError(f"There is no message {message_id}.")
+    if "delivered" in statuses:
+        return "delivered"
+    return "failed" if statuses == {"failed"} else "pending"
+
+
+def read_body(message: Message, cipher: Cipher) -> str | None:
+    """The body, to show beside a message; None if it is confidential."""
+    return None if message.confidential else unseal(cipher, message.sealed, message.channel)
+
+
+def oldest_unsent(session: Session) -> datetime | None:
+    """When the longest-waiting message that no provider has yet taken was queued."""
+    return session.scalar(select(func.min(Message.queued_at)).where(Message.status.in_(UNSENT)))
+
+
+def unreachable(session: Session, addresses: Iterable[str]) -> set[str]:
+    """Those of the numbers that have texted STOP."""
+    known = select(Unreachable.address).where(Unreachable.address.in_(list(addresses)))
+    return set(session.scalars(known))
+
+
+def set_unreachable(session: Session, address: str, stopped: bool, now: datetime) -> None:
+    """Record a STOP or a START.
+
+    This is for display. Texts to the number are still tried, because only Twilio knows for sure.
+    """
+    if not stopped:
+        session.execute(delete(Unreachable).where(Unreachable.address == address))
+        return
+    upsert = sqlite.insert if session.get_bind().dialect.name == "sqlite" else postgresql.insert
+    session.execute(upsert(Unreachable).values(address=address, since=now).on_conflict_do_nothing())
