@@ -1,0 +1,1 @@
+"""The gateway: randomisation for clinical trials by phone, text, web and API."""

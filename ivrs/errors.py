@@ -1,0 +1,44 @@
+"""Errors that are meant for the person who caused them."""
+
+from collections.abc import Iterable, Mapping
+
+
+class Refusal(Exception):
+    """Something was not done. The message says why, and what to do next.
+
+    `code` names the phrase that tells a caller the same in their own language, and `values`
+    fill that phrase. `field` names the input at fault, where there is one.
+    """
+
+    def __init__(
+        self,
+        message: str,
+        *,
+        code: str = "",
+        field: str = "",
+        values: Mapping[str, str] | None = None,
+    ) -> None:
+        super().__init__(message)
+        self.code = code
+        self.field = field
+        self.values = dict(values or {})
+
+
+class Problems(Refusal):
+    """Everything that is wrong with a file, at once."""
+
+    def __init__(self, problems: Iterable[str]) -> None:
+        self.problems = list(problems)
+        super().__init__("\n".join(self.problems))
+
+
+class Denied(Refusal):
+    """The actor has not proved who they are, or is outside their trial, role or sites."""
+
+
+class NotFound(Refusal):
+    """There is no such thing in this trial."""
+
+
+class Conflict(Refusal):
+    """The request is well formed, but the trial's state does not allow it."""

@@ -1,0 +1,241 @@
+"""Reading what people key or type, and checking it.
+
+A stored answer is text: "yes" or "no", a choice's name, a plain number, an ISO date, or, where
+only the level was given, that level.
+"""
+
+import re
+import unicodedata
+from collections.abc import Mapping
+from datetime import date
+from decimal import Decimal
+
+from ivrs.errors import Refusal
+from ivrs.protocol import measures
+from ivrs.protocol.catalogue import catalogue, refusal
+from ivrs.protocol.definition import Protocol
+from ivrs.protocol.questions import Question
+
+MAX_SUBJECT = 40
+MAX_TEXT = 200
+
+_QUOTES = str.maketrans("‘’“”–—", "''\"\"--")
+_KEYPAD = str.maketrans("ABCDEFGHIJKLMNOPQRSTUVWXYZ", "22233344455566677778889999")
+_DAY_FIRST = re.compile(r"(\d\d)(\d\d)(\d{4})|(\d\d?)[-/. ](\d\d?)[-/. ](\d{4})", re.ASCII)
+_EARLIEST_YEAR = 1880
+
+
+class BadAnswer(Refusal):
+    """A slip: the question can be asked again."""
+
+
+class Ineligible(Refusal):
+    """The answer is sound, and rules the patient out."""
+
+
+def tidy(text: str) -> str:
+    """Single spaces and straight quotes, and nothing invisible."""
+    text = " ".join(unicodedata.normalize("NFKC", text).translate(_QUOTES).split())
+    return "".join(c for c in text if c.isprintable()).strip()
+
+
+def fold(text: str) -> str:
+    """For comparing words regardless of case, accents and enclosing quotes."""
+    letters = unicodedata.normalize("NFKD", tidy(text).strip("'\" ").casefold())
+    return "".join(c for c in letters if not unicodedata.combining(c))
+
+
+def keypad(identifier: str) -> str:
+    """The keys that spell an identifier on a phone: "AB-12" is 2212."""
+    return re.sub(r"[^0-9]", "", identifier.upper().translate(_KEYPAD))
+
+
+def read_subject(protocol: Protocol, text: str) -> str:
+    """A new subject's identifier, in the letter case that the trial's pattern wants."""
+    text = tidy(text)
+    if 0 < len(text) <= MAX_SUBJECT:
+        for candidate in (text, text.upper(), text.lower()):
+            if re.fullmatch(protocol.subject.pattern, candidate, re.ASCII):
+                return candidate
+    raise refusal(BadAnswer, "hint_subject", "subject")
+
+
+def read_position(text: str, count: int, field: str = "") -> int:
+    """The index, from 0, of the option that was picked by its number."""
+    if re.fullmatch(r"[0-9]{1,3}", text) and 1 <= int(text) <= count:
+        return int(text) - 1
+    raise refusal(BadAnswer, "hint_option", field)
+
+
+def read_keys(question: Question, keys: str, today: date) -> str:
+    """An answer from a phone's keypad."""
+    if question.options:
+        return question.options[read_position(keys, len(question.options), question.name)]
+    if question.type == "date":
+        return _date(question, keys, today)
+    return _number(question, keys.replace("*", "."))
+
+
+def read_typed(protocol: Protocol, question: Question, text: str, today: date) -> str:
+    """An answer from a text message, a form or a program. A stored answer reads as itself."""
+    if text in question.options:
+        return text
+    text = tidy(text)
+    if question.options:
+        return _option(protocol, question, text)
+    if question.type == "text":
+        pattern = question.pattern or ".+"
+        if len(text) > MAX_TEXT or not re.fullmatch(pattern, text, re.IGNORECASE):
+            raise refusal(BadAnswer, "hint_text", question.name)
+        return text
+    if level := _level(protocol, question, text):
+        return level
+    if question.type == "date":
+        return _date(question, text, today)
+    if re.fullmatch(r"[1-9]\d{0,2},\d{3}", text):  # a thousand, or one?
+        raise refusal(BadAnswer, "hint_comma", question.name)
+    return _number(question, text.replace(",", "."))
+
+
+def numbered(question: Question) -> bool:
+    """Whether typed positions are safe: they are not among choices such as 0, 1 and 2."""
+    return all(
+        not name.isdigit() or name == str(position)
+        for position, name in enumerate(question.options, 1)
+    )
+
+
+def _option(protocol: Protocol, question: Question, text: str) -> str:
+    typed = fold(text)
+    names = {option: _names(protocol, question, option) for option in question.options}
+    found = [option for option in names if typed in names[option]]
+    if not found and typed.isdigit() and numbered(question):
+        found = [option for key, option in enumerate(names, 1) if typed == str(key)]
+    if not found and typed and not typed.isdigit():
+        found = [o for o in names if any(name.startswith(typed) for name in names[o])]
+    if len(found) != 1:
+        raise refusal(BadAnswer, "hint_ambiguous" if found else "hint_option", question.name)
+    return found[0]
+
+
+def _names(protocol: Protocol, question: Question, option: str) -> set[str]:
+    if question.type == "choice":
+        choice = question.choices[question.options.index(option)]
+        return {fold(name) for name in (choice.name, *choice.label.values())}
+    phrases = [*map(catalogue, ("en", "fr", "es")), *protocol.wording.values()]
+    return {fold(each[option]) for each in phrases if option in each}
+
+
+def _level(protocol: Protocol, question: Question, text: str) -> str | None:
+    """The level that `text` names, provided that nothing else needs the value itself."""
+    factor = protocol.factor(question.name)
+    if factor is None or not factor.cuts:
+        return None
+    typed = text.replace(" ", "").replace(",", ".")
+    bounds: list[Decimal | None] = [None, *factor.cuts, None]
+    for index, level in enumerate(measures.cut_levels(factor.cuts)):
+        low, high = bounds[index : index + 2]
+        spellings = {level, level.replace("-<", "-")}
+        if low is not None and high is None:
+            spellings |= {f">={measures.plain(low)}", f"≥{measures.plain(low)}"}
+        elif low is not None and high is not None:
+            spellings.add(f"{measures.plain(low)}-{measures.plain(high - 1)}")
+        if typed in spellings:
+            dosed = any(rule.question == question.name for rule in protocol.kits.rules)
+            if dosed or not _wholly_eligible(question, low, high):
+                raise refusal(BadAnswer, "hint_exact", question.name)
+            return level
+    return None
+
+
+def _wholly_eligible(question: Question, low: Decimal | None, high: Decimal | None) -> bool:
+    if question.eligible is None:
+        return True
+    least, most = question.eligible.min, question.eligible.max
+    return (least is None or (low is not None and low >= least)) and (
+        most is None or (high is not None and high <= most)
+    )
+
+
+def _number(question: Question, text: str) -> str:
+    if not re.fullmatch(r"-?(\d{1,12}(\.\d{1,12})?|\.\d{1,12})", text, re.ASCII):
+        raise refusal(BadAnswer, "hint_number", question.name)
+    answer = measures.plain(Decimal(text))
+    if len(answer.partition(".")[2]) > question.decimals:
+        code = "hint_decimals" if question.decimals else "hint_whole"
+        raise refusal(BadAnswer, code, question.name, count=str(question.decimals))
+    if question.min is None and Decimal(answer) < 0:
+        raise refusal(BadAnswer, "hint_min", question.name, min="0")
+    _check_range(question, Decimal(answer), "hint")
+    return answer
+
+
+def _date(question: Question, text: str, today: date) -> str:
+    if found := _DAY_FIRST.fullmatch(text):
+        day, month, year = (int(part) for part in found.groups() if part)
+    elif re.fullmatch(r"\d{4}-\d\d-\d\d", text, re.ASCII):
+        year, month, day = map(int, text.split("-"))
+    else:
+        raise refusal(BadAnswer, "hint_date", question.name)
+    try:
+        value = date(year, month, day)
+    except ValueError:
+        value = date.min
+    if value.year < _EARLIEST_YEAR:
+        raise refusal(BadAnswer, "hint_no_such_date", question.name)
+    if value > today and not question.future:
+        raise refusal(BadAnswer, "hint_future", question.name)
+    if isinstance(question.min, date) and value < question.min:
+        raise refusal(BadAnswer, "hint_earliest", question.name, day=question.min.isoformat())
+    if isinstance(question.max, date) and value > question.max:
+        raise refusal(BadAnswer, "hint_latest", question.name, day=question.max.isoformat())
+    _check_range(question, measures.age(value, today), "hint_age")
+    return value.isoformat()
+
+
+def _check_range(question: Question, value: Decimal, prefix: str) -> None:
+    low, high = (b if isinstance(b, Decimal) else None for b in (question.min, question.max))
+    if not measures.within(question, value, low, high):
+        raise _outside(BadAnswer, prefix, question, low, high)
+
+
+def _outside(
+    kind: type[Refusal], prefix: str, question: Question, low: Decimal | None, high: Decimal | None
+) -> Refusal:
+    ends = {k: measures.plain(v) for k, v in (("min", low), ("max", high)) if v is not None}
+    code = f"{prefix}_{'range' if len(ends) == 2 else next(iter(ends))}"
+    return refusal(kind, code, question.name, question=question.title(), **ends)
+
+
+def check_eligible(protocol: Protocol, answers: Mapping[str, str], today: date) -> None:
+    """Raises Ineligible for the first of the given answers that fails its criterion."""
+    for question in protocol.questions:
+        answer = answers.get(question.name)
+        if answer is None:
+            continue
+        if question.require and answer not in question.require:
+            values = {"question": question.title(), "options": " or ".join(question.require)}
+            raise refusal(Ineligible, "ineligible_answer", question.name, **values)
+        if question.eligible and not measures.is_level(question, answer):
+            low, high = question.eligible.min, question.eligible.max
+            if not measures.within(question, measures.measure(question, answer, today), low, high):
+                prefix = "ineligible_age" if question.type == "date" else "ineligible"
+                raise _outside(Ineligible, prefix, question, low, high)
+
+
+def read_all(
+    protocol: Protocol,
+    given: Mapping[str, str],
+    today: date,
+    optional: frozenset[str] = frozenset(),
+) -> dict[str, str]:
+    """Every answer in stored form. Each question needs one, unless it is named in `optional`."""
+    for name in given.keys() - {question.name for question in protocol.questions}:
+        raise BadAnswer(f'The trial has no question named "{name}".', field=name)
+    answers = {}
+    for question in protocol.questions:
+        if given.get(question.name, "").strip():
+            answers[question.name] = read_typed(protocol, question, given[question.name], today)
+        elif question.name not in optional:
+            raise refusal(BadAnswer, "hint_missing", question.name, question=question.title())
+    return answers

@@ -1,0 +1,173 @@
+"""The whole trial file, and what follows from it for one subject."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from datetime import date
+from functools import cached_property
+from typing import Annotated, Any, Literal
+
+import phonenumbers
+from pydantic import AfterValidator, Field
+
+import engine
+from ivrs.protocol import measures
+from ivrs.protocol.questions import Question
+from ivrs.protocol.sections import (
+    ArmSection,
+    Count,
+    FactorSection,
+    KitRule,
+    KitsSection,
+    MethodSection,
+    Section,
+    SubjectSection,
+    Text,
+    TextSection,
+    TreatmentSection,
+    UnblindingSection,
+)
+
+PLACES = ("site", "country")
+METHODS: dict[str, Any] = {
+    "minimisation": engine.Minimisation,
+    "blocks": engine.Blocks,
+    "list": engine.PreparedList,
+    "simple": engine.Simple,
+}
+
+
+def _identifier(value: str) -> str:
+    if not re.fullmatch(r"[a-z0-9][a-z0-9_-]{0,29}", value):
+        raise ValueError('must be up to 30 small letters, digits, - or _, such as "colon"')
+    return value
+
+
+def international(value: str) -> str:
+    """A phone number in E.164 form."""
+    try:
+        number = phonenumbers.parse(value)
+    except phonenumbers.NumberParseException:
+        number = None
+    if number is None or not phonenumbers.is_possible_number(number):
+        raise ValueError('is not a phone number. Give it with its country code: "+15005550006"')
+    return phonenumbers.format_number(number, phonenumbers.PhoneNumberFormat.E164)
+
+
+def language_tag(value: str) -> str:
+    if not re.fullmatch(r"[a-z]{2,3}(-[A-Z]{2})?", value):
+        raise ValueError('is not a language tag. Use one such as "fr" or "fr-CA"')
+    return value
+
+
+Phone = Annotated[str, AfterValidator(international)]
+Language = Annotated[str, AfterValidator(language_tag)]
+
+
+@dataclass(frozen=True)
+class Dose:
+    """What one dispensing hands over."""
+
+    count: int
+    type: str
+
+
+class Protocol(Section):
+    format: Literal[1]
+    id: Annotated[str, AfterValidator(_identifier)]
+    name: Text
+    phone: Phone
+    blinding: Literal["open", "double"]
+    limit: Count | None = None
+    target: Count | None = None
+    helpline: Phone | None = None
+    language: Language = "en"
+    languages: tuple[Language, ...] = ()
+    voice: str = ""
+    subject: SubjectSection = SubjectSection()
+    arms: tuple[ArmSection, ...] = ()
+    treatments: tuple[TreatmentSection, ...] = ()
+    questions: tuple[Question, ...] = ()
+    factors: tuple[FactorSection, ...] = ()
+    method: MethodSection
+    kits: KitsSection = KitsSection()
+    unblinding: UnblindingSection = UnblindingSection()
+    text: TextSection = TextSection()
+    wording: dict[Language, dict[str, Text]] = Field(default_factory=dict)
+
+    @property
+    def blinded(self) -> bool:
+        return self.blinding == "double"
+
+    @property
+    def uses_kits(self) -> bool:
+        return self.blinded and self.kits.supply == "kits"
+
+    @property
+    def arm_names(self) -> tuple[str, ...]:
+        return tuple(arm.name for arm in self.design.arms)
+
+    @property
+    def factor_questions(self) -> tuple[Question, ...]:
+        """The questions behind the factors, in the factors' order."""
+        return tuple(self.question(f.name) for f in self.factors if f.name not in PLACES)
+
+    @cached_property
+    def design(self) -> engine.Design:
+        """The engine's view of the trial. The gateway vouches for sites and countries."""
+        factors = tuple(engine.Factor(f.name, self.levels_of(f), f.weight) for f in self.factors)
+        method = METHODS[self.method.kind](
+            **self.method.model_dump(exclude={"kind"}, exclude_none=True)
+        )
+        if self.treatments:
+            treatments = tuple(
+                engine.Treatment(t.name, t.levels, t.ratios) for t in self.treatments
+            )
+            return engine.Design.factorial(treatments, factors, method)
+        return engine.Design(tuple(engine.Arm(a.name, a.ratio) for a in self.arms), factors, method)
+
+    def question(self, name: str) -> Question:
+        return self._questions[name]
+
+    def factor(self, name: str) -> FactorSection | None:
+        return next((factor for factor in self.factors if factor.name == name), None)
+
+    @cached_property
+    def _questions(self) -> dict[str, Question]:
+        return {question.name: question for question in self.questions}
+
+    def levels_of(self, factor: FactorSection) -> tuple[str, ...] | None:
+        """A factor's levels, or None for site and country."""
+        if factor.cuts:
+            return measures.cut_levels(factor.cuts)
+        question = self._questions.get(factor.name)
+        return question.options or None if question else None
+
+    def levels(
+        self, answers: Mapping[str, str], *, site: str, country: str, today: date
+    ) -> dict[str, str]:
+        """A subject's level of each factor, and their site and country, from checked answers."""
+        levels = {"site": site, "country": country}
+        for factor in self.factors:
+            if factor.name not in PLACES:
+                question, level = self.question(factor.name), answers[factor.name]
+                if factor.cuts and not measures.is_level(question, level):
+                    value = measures.measure(question, level, today)
+                    level = measures.cut_level(factor.cuts, value)
+                levels[factor.name] = level
+        return levels
+
+    def dose(self, answers: Mapping[str, str], today: date) -> Dose:
+        """The kits that these answers call for: the first rule that fits, or the default."""
+        for rule in self.kits.rules:
+            if rule.question in answers and self._fits(rule, answers[rule.question], today):
+                return Dose(rule.count or self.kits.count, rule.type or self.kits.type)
+        return Dose(self.kits.count, self.kits.type)
+
+    def _fits(self, rule: KitRule, answer: str, today: date) -> bool:
+        if rule.answer is not None:
+            return answer == rule.answer
+        value = measures.measure(self.question(rule.question), answer, today)
+        return (rule.min is None or value >= rule.min) and (
+            rule.below is None or value < rule.below
+        )

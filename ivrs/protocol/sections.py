@@ -1,0 +1,151 @@
+"""The small tables of a trial file. Each refuses a key that it does not know."""
+
+import re
+from decimal import Decimal
+from typing import Annotated, Literal
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, StrictBool
+
+
+def _not_blank(text: str) -> str:
+    if not text.strip():
+        raise ValueError("is empty. Write something between the quotes")
+    if re.search(r"[\x00-\x08\x0b-\x1f]", text):
+        raise ValueError("holds a control character. Remove it")
+    return text.strip()
+
+
+def _by_language(value: object) -> object:
+    return {"": value} if isinstance(value, str) else value
+
+
+def _exact(value: object) -> object:
+    if isinstance(value, bool) or not isinstance(value, int | float):
+        raise ValueError("must be a number, without quotes")
+    return Decimal(str(value))
+
+
+def _compiles(pattern: str) -> str:
+    try:
+        re.compile(pattern)
+    except re.error as error:
+        raise ValueError(f'is not a regular expression ({error}). Try "[0-9]{{4}}"') from None
+    return pattern
+
+
+Text = Annotated[str, AfterValidator(_not_blank)]
+# Plain text is held under the key "", and stands for the trial's own language.
+Localised = Annotated[dict[str, Text], BeforeValidator(_by_language), Field(min_length=1)]
+Number = Annotated[Decimal, BeforeValidator(_exact), Field(allow_inf_nan=False)]
+Count = Annotated[int, Field(strict=True, ge=1, le=10**9)]
+Whole = Annotated[int, Field(strict=True)]
+Real = Annotated[float, Field(strict=True, allow_inf_nan=False)]
+Pattern = Annotated[str, AfterValidator(_compiles)]
+
+
+def localise(text: dict[str, str], language: str, default: str = "") -> str:
+    """`text` in a language such as "fr-CA", or else in its nearest one."""
+    for key in (language, language.partition("-")[0], ""):
+        if key in text:
+            return text[key]
+    return default or next(iter(text.values()), "")
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+
+class Named(Section):
+    """Something whose stored name stays fixed while its wording varies."""
+
+    name: Text
+    label: Localised = Field(default_factory=dict)
+    spoken: Localised = Field(default_factory=dict)
+
+    def written(self, language: str) -> str:
+        return localise(self.label, language, self.name)
+
+    def said(self, language: str) -> str:
+        return localise(self.spoken, language, self.written(language))
+
+
+def _from_name(value: object) -> object:
+    if isinstance(value, int) and not isinstance(value, bool):
+        value = str(value)
+    return {"name": value} if isinstance(value, str) else value
+
+
+Option = Annotated[Named, BeforeValidator(_from_name)]
+
+
+class ArmSection(Named):
+    ratio: Whole = 1
+
+
+class TreatmentSection(Section):
+    name: Text
+    levels: tuple[Text, ...]
+    ratios: tuple[Whole, ...] | None = None
+
+
+class FactorSection(Section):
+    name: Text
+    weight: Number = Decimal(1)
+    cuts: tuple[Number, ...] = ()
+
+
+class MethodSection(Section):
+    """Unset keys take the engine's defaults, and the engine checks the values."""
+
+    kind: Literal["minimisation", "blocks", "list", "simple"] = "minimisation"
+    imbalance: str | None = None
+    rule: str | None = None
+    probability: Real | None = None
+    probabilities: tuple[Real, ...] | None = None
+    unequal: str | None = None
+    scope: str | None = None
+    run_in: Whole | None = None
+    spread: str | None = None
+    total: str | None = None
+    chances: str | None = None
+    sizes: tuple[Whole, ...] | None = None
+    generator: str | None = None
+
+
+class SubjectSection(Section):
+    pattern: Pattern = "[0-9]+"
+    numbering: Literal["per_site", "per_trial"] | None = None
+    digits: Annotated[int, Field(strict=True, ge=1, le=9)] = 3
+    duplicates: tuple[str, ...] = ()
+
+
+class KitRule(Section):
+    """Kits for subjects whose answer is `answer`, or is at least `min` and under `below`."""
+
+    question: str
+    answer: str | None = None
+    min: Number | None = None
+    below: Number | None = None
+    count: Count | None = None
+    type: Text | None = None
+
+
+class KitsSection(Section):
+    supply: Literal["kits", "pharmacy"] = "kits"
+    shortage: Literal["refuse", "no_kit", "force"] = "refuse"
+    count: Count = 1
+    type: str = ""
+    rules: tuple[KitRule, ...] = ()
+    reasons: Annotated[tuple[Option, ...], Field(max_length=9)] = ()
+    show_blocks: StrictBool = False
+    expiry_warning_days: Count = 30
+
+
+class UnblindingSection(Section):
+    investigators: StrictBool = False
+    reasons: Annotated[tuple[Option, ...], Field(max_length=9)] = ()
+    fallback_seconds: Count = 120
+
+
+class TextSection(Section):
+    trust_mobile: StrictBool = False

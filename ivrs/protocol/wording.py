@@ -1,0 +1,146 @@
+"""Putting things into words: in a language, for the ear or for the eye."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import date, datetime
+from functools import lru_cache
+from typing import Literal
+
+from babel import Locale, UnknownLocaleError
+from babel.dates import format_date
+
+from ivrs.errors import Refusal
+from ivrs.protocol import measures
+from ivrs.protocol.catalogue import catalogue, fill
+from ivrs.protocol.definition import Protocol
+from ivrs.protocol.questions import Question
+from ivrs.protocol.results import OpenResult, Result
+from ivrs.protocol.sections import Named, localise
+
+MASK = "******"
+
+_SPELLING = (
+    "Alpha Bravo Charlie Delta Echo Foxtrot Golf Hotel India Juliet Kilo Lima Mike November Oscar "
+    "Papa Quebec Romeo Sierra Tango Uniform Victor Whiskey X-ray Yankee Zulu"
+)
+_ALPHABET = {word[0]: word for word in _SPELLING.split()}
+_DEFAULT_REASONS = {
+    "kit": ("visit", "lost", "damaged", "first"),
+    "unblind": ("emergency", "adverse_event", "overdose", "other"),
+}
+
+
+@dataclass(frozen=True)
+class Words:
+    """Calling it gives a phrase. Written phrases prefer the key's `_sms` variant."""
+
+    protocol: Protocol
+    language: str
+    spoken: bool = False
+
+    def __call__(self, key: str, /, **values: object) -> str:
+        wording, base = self.protocol.wording, self.language.partition("-")[0]
+        if not self.spoken and f"{key}_sms" in catalogue("en"):
+            key = f"{key}_sms"
+        for phrases in (
+            wording.get(self.language, {}),
+            wording.get(base, {}),
+            catalogue(base),
+            wording.get("en", {}),
+            catalogue("en"),
+        ):
+            if key in phrases:
+                return fill(phrases[key], values)
+        raise KeyError(key)
+
+    def local(self, text: dict[str, str]) -> str:
+        return localise(text, self.language, localise(text, self.protocol.language))
+
+    def name(self, named: Named) -> str:
+        return named.said(self.language) if self.spoken else named.written(self.language)
+
+    def arm(self, name: str) -> str:
+        return next((self.name(arm) for arm in self.protocol.arms if arm.name == name), name)
+
+    def characters(self, text: str) -> str:
+        """An identifier. Aloud, "047" would be read as forty-seven."""
+        return ", ".join(c for c in text if c.isalnum()) if self.spoken else text
+
+    def kit(self, code: str) -> str:
+        if not self.spoken:
+            return code
+        return ", ".join(
+            self("spell", letter=c, word=_ALPHABET[c]) if c in _ALPHABET else c
+            for c in code.upper()
+            if c.isalnum()
+        )
+
+    def day(self, day: date) -> str:
+        pattern = "d MMMM y" if self.spoken else "d MMM y"
+        return format_date(day, pattern, _locale(self.language))
+
+    def moment(self, moment: datetime) -> str:
+        return self("moment", day=self.day(moment.date()), time=f"{moment:%H:%M}")
+
+    def option(self, question: Question, option: str) -> str:
+        if question.type == "yes_no":
+            return self(option)
+        return self.name(question.choices[question.options.index(option)])
+
+    def answer(self, question: Question, answer: str) -> str:
+        if question.options:
+            return self.option(question, answer)
+        if question.type == "date" and not measures.is_level(question, answer):
+            return self.day(date.fromisoformat(answer))
+        if question.type == "number":
+            return f"{answer.replace('.', self('point'))} {self.local(question.unit)}".strip()
+        return answer
+
+    def reasons(self, task: Literal["kit", "unblind"]) -> list[str]:
+        """The reasons that a caller picks from by position."""
+        own = self.protocol.kits.reasons if task == "kit" else self.protocol.unblinding.reasons
+        defaults = _DEFAULT_REASONS[task]
+        return [self.name(r) for r in own] or [self(f"reason_{task}_{r}") for r in defaults]
+
+    def kits(self, codes: Sequence[str]) -> str:
+        joined = (". " + self("and") + " " if self.spoken else ", ").join(map(self.kit, codes))
+        return self("kit_code" if len(codes) == 1 else "kit_codes", kits=joined)
+
+    def result(self, result: Result) -> str:
+        """What the subject is to be given."""
+        if isinstance(result, OpenResult):
+            return self("result_arm", arm=self.arm(result.arm))
+        if not self.protocol.uses_kits:
+            return self("result_number", number=self.characters(str(result.number)))
+        return self.kits(result.kits) if result.kits else self("result_no_kit")
+
+    def refusal(self, refusal: Refusal) -> str:
+        """A refusal in this language. Values are put into words by their names."""
+        if not refusal.code:
+            return self("refused")
+        values = dict(refusal.values)
+        if "subject" in values:
+            values["subject"] = self.characters(values["subject"])
+        if "question" in values:
+            values["question"] = self.protocol.question(refusal.field).title(self.language)
+        if "options" in values:
+            question = self.protocol.question(refusal.field)
+            options = (self.option(question, option) for option in question.require)
+            values["options"] = f" {self('or')} ".join(options)
+        if "day" in values:
+            values["day"] = self.day(date.fromisoformat(values["day"]))
+        return self(refusal.code, **values)
+
+    def helpline(self) -> str:
+        number = self.protocol.helpline
+        if number is None:
+            return self("helpline_unknown")
+        return self("helpline", number=self.characters(number))
+
+
+@lru_cache(maxsize=64)
+def _locale(language: str) -> Locale:
+    try:
+        return Locale.parse(language, sep="-")
+    except (UnknownLocaleError, ValueError):
+        return Locale("en")
