@@ -1,0 +1,46 @@
+"""An allocation, with the evidence from which it can be checked."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from typing import Any
+
+ALGORITHM = 1
+"""Goes up with any change that could alter an allocation or its evidence."""
+
+
+@dataclass(frozen=True)
+class Allocation:
+    number: int
+    """Its place in the trial, from 1."""
+    levels: Mapping[str, str]
+    arm: str
+    virtual_arm: int
+    """From 1, across all virtual arms; the arm's position where there are none."""
+    scores: tuple[float, ...] = ()
+    """One for each arm: the lowest among its virtual arms."""
+    probabilities: tuple[float, ...] = ()
+    """One for each arm: the sum over its virtual arms."""
+    draw: float | None = None
+    generator_seed: int | None = None
+    """The seed given to Knuth's generator, if the design uses it."""
+    block_number: int | None = None
+    """From 1, within the stratum."""
+    block_size: int | None = None
+    block_position: int | None = None
+    """From 1, within the block or the stratum's prepared list."""
+    first_choice: str | None = None
+    """The arm that was drawn, if another had to be given."""
+    manual: bool = False
+    algorithm: int = ALGORITHM
+
+    def to_dict(self) -> dict[str, Any]:
+        lists = {"scores": list(self.scores), "probabilities": list(self.probabilities)}
+        return asdict(self) | lists
+
+    @classmethod
+    def from_dict(cls, saved: Mapping[str, Any]) -> "Allocation":
+        restored = dict(saved)
+        restored["levels"] = dict(saved["levels"])
+        restored["scores"] = tuple(saved["scores"])
+        restored["probabilities"] = tuple(saved["probabilities"])
+        return cls(**restored)

@@ -1,0 +1,133 @@
+"""Making an allocation. Nothing here changes the tally: `record` does that."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+from engine.allocation import Allocation
+from engine.checks import is_whole
+from engine.design import Design
+from engine.draws import generate, keyed_draw
+from engine.errors import EngineError, ListExhausted
+from engine.keys import Levels
+from engine.parts import Blocks, Minimisation, PreparedList
+from engine.rules import Chances
+from engine.tally import TallyView, read_rows
+
+Prepared = Callable[[tuple[str, ...], int], str | None]
+"""Given a stratum and a position from 0: the list's arm there, or None past its end."""
+
+
+def decide(
+    design: Design,
+    tally: TallyView,
+    levels: Levels,
+    seed: bytes,
+    number: int,
+    prepared: Prepared | None = None,
+) -> Allocation:
+    """The trial's `number`th allocation. The same arguments always give the same one."""
+    _check_number(number)
+    method = design.method
+    if isinstance(method, PreparedList):
+        return _from_list(design, tally, levels, number, prepared)
+    draw, generator_seed = generate(method.generator, seed, "arm", number)
+    size_draw = 0.0
+    if isinstance(method, Blocks):
+        size_draw, _ = generate(method.generator, seed, "block size", number)
+    return decide_from_draws(design, tally, levels, number, draw, size_draw, generator_seed)
+
+
+def decide_from_draws(
+    design: Design,
+    tally: TallyView,
+    levels: Levels,
+    number: int,
+    draw: float,
+    size_draw: float = 0.0,
+    generator_seed: int | None = None,
+) -> Allocation:
+    """The allocation that a given draw makes. `size_draw` picks the size if a block begins."""
+    if not (0 <= draw < 1 and 0 <= size_draw < 1):
+        raise EngineError("A draw must be at least 0 and less than 1.")
+    method = design.method
+    rows = read_rows(design, tally, design.keys.of(levels))
+    scores: tuple[float, ...] = ()
+    block: Sequence[int | None] = (None, None, None)
+    if isinstance(method, Minimisation) and number > method.run_in:
+        scores, chances = design.minimiser.weigh(rows)
+    elif isinstance(method, Blocks):
+        block, chances = _next_in_block(design, method, rows[0], size_draw)
+    elif isinstance(method, PreparedList):
+        raise EngineError("A prepared list takes no draw. Use decide.")
+    else:
+        chances = design.by_ratio
+    index = chances.pick(draw)
+    return Allocation(
+        number,
+        dict(levels),
+        design.arms[design.virtual_arms[index].arm].name,
+        index + 1,
+        scores,
+        chances.probabilities,
+        draw,
+        generator_seed,
+        block_number=block[0],
+        block_size=block[1],
+        block_position=block[2],
+    )
+
+
+def manual(design: Design, levels: Levels, arm: str, seed: bytes, number: int) -> Allocation:
+    """An allocation made outside the system. Minimisation counts it; it takes no slot."""
+    _check_number(number)
+    design.keys.of(levels)
+    virtual_arm = _draw_virtual_arm(design, arm, keyed_draw(seed, "manual", number))
+    return Allocation(number, dict(levels), arm, virtual_arm, manual=True)
+
+
+def force(design: Design, allocation: Allocation, arm: str, seed: bytes) -> Allocation:
+    """Give another arm than the one drawn, for want of stock. The evidence is kept."""
+    if allocation.manual or allocation.first_choice is not None:
+        raise EngineError("Only an allocation as it was drawn can be forced to another arm.")
+    if arm == allocation.arm:
+        return allocation
+    virtual_arm = _draw_virtual_arm(design, arm, keyed_draw(seed, "forced", allocation.number))
+    return replace(allocation, arm=arm, virtual_arm=virtual_arm, first_choice=allocation.arm)
+
+
+def _check_number(number: int) -> None:
+    if not is_whole(number, 1):
+        raise EngineError(f"Allocations are numbered from 1, so {number!r} is not a number of one.")
+
+
+def _draw_virtual_arm(design: Design, arm: str, draw: float) -> int:
+    index = design.arm_index(arm)
+    own = [place for place, each in enumerate(design.virtual_arms, 1) if each.arm == index]
+    return own[int(draw * len(own))]
+
+
+def _next_in_block(
+    design: Design, method: Blocks, row: Sequence[int], size_draw: float
+) -> tuple[tuple[int, int, int], Chances]:
+    """Drawing slot by slot, without replacement, makes every order of a block equally likely,
+    and leaves no future allocation in the database for anyone to read."""
+    number, size, *used = row
+    if sum(used) == size:
+        number, used = number + 1, [0] * len(used)
+        size = method.sizes[int(size_draw * len(method.sizes))]
+    repeats = size // sum(arm.ratio for arm in design.arms)
+    left = [repeats * arm.ratio - taken for arm, taken in zip(design.arms, used, strict=True)]
+    return (number, size, sum(used) + 1), Chances.of(left, design.virtual_arms)
+
+
+def _from_list(
+    design: Design, tally: TallyView, levels: Levels, number: int, prepared: Prepared | None
+) -> Allocation:
+    if prepared is None:
+        raise EngineError("This design allocates from a prepared list. Supply the list.")
+    stratum = design.keys.stratum(levels)
+    [[used]] = read_rows(design, tally, design.keys.of(levels))
+    arm = prepared(stratum, used)
+    if arm is None:
+        raise ListExhausted(stratum)
+    return Allocation(number, dict(levels), arm, design.arm_index(arm) + 1, block_position=used + 1)

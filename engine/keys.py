@@ -1,0 +1,62 @@
+"""Checks a subject's levels, and names the rows of the tally that they touch.
+
+A key is a JSON array, so no choice of names can make two collide. It holds nothing that may
+change between versions of a design, and does not depend on the factors' order.
+"""
+
+import json
+from collections.abc import Mapping, Sequence
+from functools import lru_cache
+
+from engine.errors import LevelError
+from engine.parts import PLACES, Blocks, Factor, Method, Minimisation, PreparedList
+
+Levels = Mapping[str, str]
+Tally = dict[str, list[int]]
+
+
+class Keys:
+    def __init__(self, factors: Sequence[Factor], method: Method) -> None:
+        self._method = method
+        self._factors = [(factor.name, factor.levels) for factor in factors]
+        self._allowed = {*PLACES, *(factor.name for factor in factors)}
+        self._scope = method.scope if isinstance(method, Minimisation) else "study"
+
+    def stratum(self, levels: Levels) -> tuple[str, ...]:
+        """The subject's levels in factor order, once they are known to be sound."""
+        if not self._allowed.issuperset(levels):
+            unknown = next(name for name in levels if name not in self._allowed)
+            known = ", ".join(name for name, _ in self._factors) or "(there are none)"
+            raise LevelError(f"{unknown!r} is not a factor. The factors are: {known}.")
+        return tuple([_level(levels, name, known) for name, known in self._factors])
+
+    def of(self, levels: Levels) -> list[str]:
+        """For minimisation, a key for each factor in order; for a stratified method, one key."""
+        stratum = self.stratum(levels)
+        if isinstance(self._method, Minimisation):
+            scope = self._scope
+            place = "" if scope == "study" else _level(levels, scope, None)
+            return [
+                _key("count", scope, place, name, level)
+                for (name, _), level in zip(self._factors, stratum, strict=True)
+            ]
+        if isinstance(self._method, Blocks | PreparedList):
+            pairs = sorted((name, levels[name]) for name, _ in self._factors)
+            kind = "block" if isinstance(self._method, Blocks) else "list"
+            return [_key(kind, *(word for pair in pairs for word in pair))]
+        return []
+
+
+def _level(levels: Levels, name: str, known: tuple[str, ...] | None) -> str:
+    level = levels.get(name)
+    if isinstance(level, str) and (level in known if known else level):
+        return level
+    remedy = f"Give one of: {', '.join(map(repr, known))}." if known else "Give it as text."
+    if level is None:
+        raise LevelError(f"The subject has no level for {name!r}. {remedy}")
+    raise LevelError(f"{level!r} is not a level of {name!r}. {remedy}")
+
+
+@lru_cache(maxsize=4096)
+def _key(*words: str) -> str:
+    return json.dumps(words, separators=(",", ":"))
