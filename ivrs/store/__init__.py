@@ -1,0 +1,1 @@
+"""Tables, transactions, keys and migrations. No rule of a trial lives here."""

@@ -1,0 +1,72 @@
+"""Connections, set up so that SQLite and PostgreSQL keep the same promises."""
+
+from pathlib import Path
+from typing import Any
+
+from sqlalchemy import Connection, Engine, create_engine, event, make_url
+from sqlalchemy.exc import ArgumentError
+from sqlalchemy.orm import Session
+
+from ivrs.errors import Refusal
+
+# Twilio gives a webhook 15 seconds, so waiting for longer than this helps nobody.
+WAIT_SECONDS = 10
+
+
+class Database:
+    def __init__(self, url: str) -> None:
+        try:
+            parsed = make_url(url)
+        except (ArgumentError, ValueError):
+            parsed = None
+        if parsed is None or parsed.get_backend_name() not in ("sqlite", "postgresql"):
+            raise Refusal("DATABASE_URL must look like postgresql://user:password@host/name.")
+        self.file = Path(parsed.database or "") if parsed.get_backend_name() == "sqlite" else None
+        if self.file is not None:
+            self.engine = _sqlite(url)
+            self.reader = self.engine
+            self.writer = self.engine.execution_options(begin="BEGIN IMMEDIATE")
+        else:
+            self.engine = _postgresql(url)
+            self.reader = self.engine.execution_options(isolation_level="REPEATABLE READ")
+            self.writer = self.engine
+
+    def session(self, *, write: bool) -> Session:
+        """A reading session sees one snapshot. Neither kind connects before its first statement."""
+        return Session(self.writer if write else self.reader, expire_on_commit=False)
+
+    def close(self) -> None:
+        self.engine.dispose()
+
+
+def _engine(url: str, **options: Any) -> Engine:
+    # Parameters can be arms or answers, and errors end up in logs.
+    return create_engine(
+        url, hide_parameters=True, pool_size=8, pool_timeout=WAIT_SECONDS, **options
+    )
+
+
+def _sqlite(url: str) -> Engine:
+    engine = _engine(url, connect_args={"timeout": WAIT_SECONDS, "isolation_level": None})
+
+    @event.listens_for(engine, "connect")
+    def configure(connection: Any, _: Any) -> None:
+        for pragma in ("journal_mode=WAL", "synchronous=FULL", "foreign_keys=ON"):
+            connection.execute(f"PRAGMA {pragma}")
+
+    @event.listens_for(engine, "begin")
+    def begin(connection: Connection) -> None:
+        connection.exec_driver_sql(connection.get_execution_options().get("begin", "BEGIN"))
+
+    return engine
+
+
+def _postgresql(url: str) -> Engine:
+    engine = _engine(url, pool_pre_ping=True, connect_args={"connect_timeout": 5})
+
+    @event.listens_for(engine, "connect")
+    def configure(connection: Any, _: Any) -> None:
+        connection.execute(f"SET lock_timeout = '{WAIT_SECONDS}s'")
+        connection.commit()
+
+    return engine

@@ -1,0 +1,63 @@
+"""The code list, and who was given which kit."""
+
+from datetime import date, datetime
+
+from sqlalchemy import ForeignKey, Index, UniqueConstraint
+from sqlalchemy.orm import Mapped, mapped_column, relationship
+
+from ivrs.store.base import Base, Id, TrialId
+from ivrs.store.sites import Site
+
+STATUSES = ("Unmade", "New", "Dispensed", "Quarantined", "Lost", "Damaged", "Destroyed")
+LOCATIONS = ("Manufacturer", "Distributor", "Site", "Other")
+
+
+class Kit(Base):
+    """`arm`, `block` and `shuffle` are not for the blinded, who get kits in the order of `code`."""
+
+    __tablename__ = "kits"
+    __table_args__ = (
+        UniqueConstraint("trial_id", "code"),
+        Index(
+            "ix_kits_stock",
+            *("trial_id", "site_id", "status", "location", "arm", "type", "block", "shuffle"),
+        ),
+    )
+
+    id: Mapped[Id]
+    trial_id: Mapped[TrialId]
+    code: Mapped[str]
+    arm: Mapped[str]
+    block: Mapped[int]
+    shuffle: Mapped[str]  # a keyed digest of the code: the random order within a block
+    type: Mapped[str]
+    batch: Mapped[str]
+    expiry: Mapped[date | None]
+    buffer: Mapped[int]
+    last_day: Mapped[date | None]  # on which it may be given: follows from expiry and buffer
+    status: Mapped[str]
+    location: Mapped[str]
+    site_id: Mapped[int | None] = mapped_column(ForeignKey("sites.id"))  # at a site, None is any
+    subject_id: Mapped[int | None] = mapped_column(ForeignKey("subjects.id"), index=True)
+    notes: Mapped[str]
+    updated_at: Mapped[datetime]
+
+    site: Mapped[Site | None] = relationship()
+
+
+class Dispensing(Base):
+    """A kit in a subject's history. It stays there when the kit is deallocated."""
+
+    __tablename__ = "dispensings"
+
+    id: Mapped[Id]
+    subject_id: Mapped[int] = mapped_column(ForeignKey("subjects.id"), index=True)
+    kit_id: Mapped[int] = mapped_column(ForeignKey("kits.id"), index=True)
+    occasion: Mapped[int]  # 0 at randomisation, then 1, 2, ...
+    request: Mapped[str | None]
+    at: Mapped[datetime]
+    by: Mapped[str]
+    reason: Mapped[str]
+    deallocated_at: Mapped[datetime | None]
+
+    kit: Mapped[Kit] = relationship()

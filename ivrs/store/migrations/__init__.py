@@ -1,0 +1,1 @@
+"""Alembic migrations. `ivrs db upgrade` runs them."""

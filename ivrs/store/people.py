@@ -1,0 +1,80 @@
+"""The people of a trial, and their failures to sign in."""
+
+from datetime import datetime
+
+from sqlalchemy import ForeignKey, Index, UniqueConstraint
+from sqlalchemy.orm import Mapped, mapped_column, relationship
+
+from ivrs.store.base import Base, Id, TrialId
+
+
+class Person(Base):
+    """Someone's place in one trial. Nobody is deleted: they are suspended."""
+
+    __tablename__ = "people"
+    __table_args__ = (
+        UniqueConstraint("trial_id", "number"),
+        Index(None, "trial_id", "mobile"),
+        Index(None, "trial_id", "everywhere"),
+    )
+
+    id: Mapped[Id]
+    trial_id: Mapped[TrialId]
+    number: Mapped[str]
+    name: Mapped[str]
+    email: Mapped[str] = mapped_column(index=True)  # in small letters; may be empty
+    mobile: Mapped[str]
+    fax: Mapped[str]
+    roles: Mapped[list[str]]
+    everywhere: Mapped[bool]  # true exactly when no site is listed
+    language: Mapped[str]
+    voice: Mapped[str]
+    pin_hash: Mapped[str]
+    suspended: Mapped[bool] = mapped_column(default=False)
+    notify_email: Mapped[bool] = mapped_column(default=True)
+    notify_text: Mapped[bool] = mapped_column(default=True)
+
+    postings: Mapped[list["Posting"]] = relationship(cascade="all, delete-orphan")
+
+
+class Posting(Base):
+    """One of a person's sites."""
+
+    __tablename__ = "postings"
+
+    person_id: Mapped[int] = mapped_column(ForeignKey("people.id"), primary_key=True)
+    site_id: Mapped[int] = mapped_column(ForeignKey("sites.id"), primary_key=True, index=True)
+
+
+class UnblindedIdentity(Base):
+    """A number, email address, mobile or fax that has ever belonged to an unblinded person."""
+
+    __tablename__ = "unblinded_identities"
+
+    trial_id: Mapped[str] = mapped_column(ForeignKey("trials.id"), primary_key=True)
+    identity: Mapped[str] = mapped_column(primary_key=True)
+
+
+class Lockout(Base):
+    """PIN failures, counted apart for the owner's mobile and for every other phone."""
+
+    __tablename__ = "lockouts"
+
+    person_id: Mapped[int] = mapped_column(ForeignKey("people.id"), primary_key=True)
+    own_mobile: Mapped[bool] = mapped_column(primary_key=True)
+    failures: Mapped[int]
+    locks: Mapped[int]
+    until: Mapped[datetime | None]
+
+
+class Guess(Base):
+    """A recent failure, kept to notice guessing across many accounts."""
+
+    __tablename__ = "guesses"
+    __table_args__ = (Index(None, "trial_id", "at"),)
+
+    id: Mapped[Id]
+    trial_id: Mapped[TrialId]
+    at: Mapped[datetime]
+    origin: Mapped[str]
+    target: Mapped[str]  # a keyed digest, because people key their PIN in place of their number
