@@ -1,25 +1,46 @@
 """Bytes to text, for every file that people give us."""
 
 import codecs
+import re
 
 from ivrs.errors import Refusal
 
-_UNREADABLE = "The file is not text in a known encoding. Save it as UTF-8 and try again."
+_REMEDY = 'Save it as UTF-8 (in Excel, "CSV UTF-8") and try again.'
+# UTF-32's mark begins with UTF-16's, so it comes first.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+# Nearly any bytes decode as Windows-1252. These are what it makes of other encodings: UTF-8 with
+# a stray byte, another alphabet, and the accents of Central European, Mac and DOS files.
+_GARBLED = re.compile(
+    r"Ã[\xa0-\xbf]|â€|[À-ÿ]{5}|[a-z][ŽŠŸƒ‚‡ˆ‰]|[A-Za-z][³¹¿¤¢„†•][a-z]|[£¥][À-ÿ]|[ƒ‚][^ -~]"
+)
 
 
 def decode(data: bytes) -> str:
     """Read UTF-8 or UTF-16, with or without a byte-order mark, or else Windows-1252."""
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encodings = ["utf-16"]
-    elif b"\0" in data[:2]:
-        encodings = ["utf-16-be" if data[0] == 0 else "utf-16-le"]
-    else:
-        encodings = ["utf-8-sig", "cp1252"]
-    for encoding in encodings:
+    for encoding in _candidates(data):
         try:
             text = data.decode(encoding)
         except UnicodeDecodeError:
             continue
+        if encoding == "cp1252" and "\0" not in text and (garbled := _GARBLED.search(text)):
+            line = len(re.findall(r"\r\n?|\n", text[: garbled.start()])) + 1
+            raise Refusal(f"Line {line} has letters in an unknown or mixed encoding. {_REMEDY}")
         if "\0" not in text:
             return text
-    raise Refusal(_UNREADABLE)
+    raise Refusal(f"The file is not text in a known encoding. {_REMEDY}")
+
+
+def _candidates(data: bytes) -> list[str]:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return [encoding]
+    start = data[:1000]
+    if b"\0" in start and start.count(0) * 8 > len(start):
+        return ["utf-16-be" if start[::2].count(0) > start[1::2].count(0) else "utf-16-le"]
+    return ["utf-8", "cp1252"]

@@ -1,0 +1,81 @@
+"""Finding the header row, and which of its cells names which column."""
+
+import difflib
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+from ivrs.files import cells
+from ivrs.protocol.answers import fold
+
+_LONGEST_HEADING = 300
+
+
+@dataclass(frozen=True)
+class Column:
+    """A column that a file must have, or may have if it is `optional`.
+
+    Its cells must be filled unless it is `optional` or `blank`. No message shows a `secret` cell.
+    """
+
+    name: str
+    parse: cells.Parser | cells.ByColumn = cells.text
+    synonyms: tuple[str, ...] = ()
+    optional: bool = False
+    blank: bool = False
+    secret: bool = False
+
+
+def heading_key(heading: str) -> str:
+    """The same for "Kit code", "kit_code" and "kitCode"."""
+    return re.sub(r"[\W_]", "", fold(heading[:_LONGEST_HEADING]))
+
+
+@dataclass(frozen=True)
+class Header:
+    row: int
+    headings: list[str]
+    places: dict[str, list[int]]
+
+    @property
+    def unknown(self) -> list[str]:
+        used = {place for places in self.places.values() for place in places}
+        return [text for place, text in enumerate(self.headings) if text and place not in used]
+
+    def missing(self, columns: Sequence[Column]) -> list[Column]:
+        return [c for c in columns if not c.optional and c.name not in self.places]
+
+    def problems(self, columns: Sequence[Column]) -> Iterator[str]:
+        for column in self.missing(columns):
+            yield f'Row {self.row}: there is no "{column.name}" column. Add it, or rename it.'
+        for name, places in self.places.items():
+            if len(places) > 1:
+                both = " and ".join(f'"{self.headings[place]}"' for place in places[:2])
+                yield f'Row {self.row}: {both} could each be the "{name}" column. Remove one.'
+        # Ignoring a misspelt column would quietly give every row its default.
+        absent = {heading_key(c.name): c.name for c in columns if c.name not in self.places}
+        for heading in self.unknown:
+            for key in difflib.get_close_matches(heading_key(heading), absent, 1, 0.85):
+                yield (
+                    f'Row {self.row}: is "{heading}" the "{absent[key]}" column? '
+                    "Correct its name, or remove the column."
+                )
+
+
+def match_header(row: int, headings: list[str], columns: Sequence[Column]) -> Header:
+    """A column's own name wins over another column's synonym."""
+    exact = {column.name: column.name for column in columns}
+    loose = {heading_key(word): column.name for column in columns for word in column.synonyms}
+    loose |= {heading_key(column.name): column.name for column in columns}
+    loose.pop("", None)
+    places: dict[str, list[int]] = {}
+    for place, heading in enumerate(headings):
+        if name := exact.get(heading) or loose.get(heading_key(heading)):
+            places.setdefault(name, []).append(place)
+    named = set(places)
+    for place, heading in enumerate(headings):
+        if heading.endswith((")", "]")):  # "Age (years)"
+            name = loose.get(heading_key(re.split(r"[(\[]", heading)[0]))
+            if name and name not in named and all(place not in p for p in places.values()):
+                places.setdefault(name, []).append(place)
+    return Header(row, headings, places)

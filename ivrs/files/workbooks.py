@@ -1,0 +1,136 @@
+"""Reading an xlsx workbook as the text that its owner sees in it."""
+
+import io
+import re
+import warnings
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from datetime import date, datetime, time
+from typing import Any
+
+from ivrs.errors import Refusal
+from ivrs.files import limits
+from ivrs.files.cells import ExcelDate, ExcelNumber
+from ivrs.files.delimited import Record
+
+UNCALCULATED = "#UNCALCULATED!"
+
+_SAVE_AGAIN = "Open it in a spreadsheet, and save it as .xlsx or CSV with no password."
+_OLD_OR_LOCKED = b"\xd0\xcf\x11\xe0"
+_FORMULA = re.compile(rb"<(\w{1,9}:)?f[ >]")
+_MERGED = re.compile(rb'mergeCell ref="([A-Z]{1,3})(\d{1,7}):[A-Z]{1,3}(\d{1,7})"')
+# Excel keeps 15 digits, and writes zeros in place of the rest.
+_EXACT_BELOW = 10**15
+
+
+def is_workbook(data: bytes) -> bool:
+    return data.startswith((b"PK\x03\x04", _OLD_OR_LOCKED))
+
+
+@contextmanager
+def _refusing_damage() -> Iterator[None]:
+    try:
+        yield
+    except Refusal:
+        raise
+    except Exception as error:  # zipfile, zlib, the XML parser and openpyxl each have their own
+        raise Refusal(f"The file is damaged, or is not an xlsx workbook. {_SAVE_AGAIN}") from error
+
+
+def sheets(data: bytes) -> list[tuple[str, Iterator[Record]]]:
+    """Each visible sheet's name and records."""
+    if data.startswith(_OLD_OR_LOCKED):
+        raise Refusal(f"The file is an old .xls workbook, or has a password. {_SAVE_AGAIN}")
+    with _refusing_damage():
+        # zipfile never unpacks more than the size that an entry declares.
+        unpacked = sum(entry.file_size for entry in zipfile.ZipFile(io.BytesIO(data)).infolist())
+        if unpacked > limits.MAX_UNPACKED_BYTES:
+            raise limits.too_large(f"{limits.MAX_UNPACKED_BYTES // 1_000_000} MB once unpacked")
+        return [
+            (sheet.title, _records(data, sheet))
+            for sheet in _open(data, values=True).worksheets
+            if sheet.sheet_state == "visible"
+        ]
+
+
+def _open(data: bytes, *, values: bool) -> Any:
+    import openpyxl
+
+    with warnings.catch_warnings(action="ignore"):  # about styles and extensions that we never use
+        return openpyxl.load_workbook(
+            io.BytesIO(data), read_only=True, data_only=values, keep_links=False
+        )
+
+
+def _rows(sheet: Any) -> Iterator[Any]:
+    sheet.reset_dimensions()  # some programs declare too few rows, and the rest would be lost
+    yield from sheet.iter_rows()
+
+
+def _survey(sheet: Any) -> tuple[bool, dict[int, dict[int, int]]]:
+    """Whether there are formulas, and where cells merge downward: {top: {column: bottom}}.
+
+    openpyxl's streaming mode tells neither, and either would pass for an empty cell.
+    """
+    from openpyxl.utils import column_index_from_string
+
+    formulas, tail = False, b""
+    merged: dict[int, dict[int, int]] = {}
+    with sheet._get_source() as source:
+        while chunk := source.read(1 << 20):
+            xml = tail + chunk
+            formulas = formulas or bool(_FORMULA.search(xml))
+            for letters, top, bottom in _MERGED.findall(xml):
+                column = column_index_from_string(letters.decode()) - 1
+                merged.setdefault(int(top), {})[column] = int(bottom)
+            tail = xml[-100:]
+    return formulas, merged
+
+
+def _records(data: bytes, sheet: Any) -> Iterator[Record]:
+    with _refusing_damage():
+        has_formulas, merged = _survey(sheet)
+        formulas = _rows(_open(data, values=False)[sheet.title]) if has_formulas else iter(())
+        spans: dict[int, tuple[int, str]] = {}
+        seen = 0
+        for number, row in enumerate(_rows(sheet), 1):
+            seen += len(row) + len(spans)
+            if number > limits.MAX_SHEET_ROWS:
+                raise limits.too_many_rows()
+            if seen > limits.MAX_CELLS:
+                raise limits.too_large(f"{limits.MAX_CELLS:,} cells")
+            cells = [_shown(cell) for cell in row]
+            for column, source in enumerate(next(formulas, ())):
+                if source.data_type == "f" and not cells[column] and row[column].data_type == "n":
+                    cells[column] = UNCALCULATED
+            spans = {column: span for column, span in spans.items() if span[0] >= number}
+            if any(cells):
+                for column, (_, value) in spans.items():
+                    cells.extend([""] * (column + 1 - len(cells)))
+                    cells[column] = value
+            for column, bottom in merged.get(number, {}).items():
+                if column < len(cells):
+                    spans[column] = bottom, cells[column]
+            yield number, cells
+
+
+def _shown(cell: Any) -> str:
+    value = cell.value
+    if value is None or isinstance(value, str):
+        return (value or "").replace("_x000D_", "")
+    if isinstance(value, bool):
+        return str(value).upper()
+    if isinstance(value, datetime) and value.time() == time():
+        value = value.date()
+    if isinstance(value, date | time):
+        return ExcelDate(value.isoformat())
+    if not isinstance(value, int | float):
+        return ExcelDate(value)
+    if abs(value) >= _EXACT_BELOW:
+        return ExcelNumber(f"{value:.14E}")
+    if value != int(value):
+        return ExcelNumber(value)
+    # A format such as 0000 shows 12 as 0012, and that is what is printed on the kit.
+    padded = re.fullmatch("0+", cell.number_format or "")
+    return ExcelNumber(str(int(value)).zfill(len(padded[0]) if padded else 0))
