@@ -116,7 +116,7 @@ def one_of(options: Iterable[str], synonyms: Mapping[str, str] | None = None) ->
 
 def _readings(cell: str) -> dict[str, Decimal]:
     """The cell's value under each decimal mark that makes sense of it."""
-    digits = tidy(cell).replace("−", "-")
+    digits = text(cell).replace("−", "-").replace("’", "'")
     return {
         mark: Decimal(re.sub(rf"[^-+\deE{mark}]", "", digits).replace(",", "."))
         for mark, form in _NUMBERS.items()

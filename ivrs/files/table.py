@@ -66,15 +66,22 @@ def read_table(
 
 
 def scan_table(
-    data: bytes, columns: Sequence[Column], *, date_order: cells.DateOrder | None = None
+    data: bytes,
+    columns: Sequence[Column],
+    *,
+    date_order: cells.DateOrder | None = None,
+    margin: bool = False,
 ) -> Table:
-    """As `read_table`, for a caller with faults of its own to add before it calls `check`."""
+    """As `read_table`, for a caller with faults of its own to add before it calls `check`.
+
+    With `margin`, notes may stand to the right of the table, beyond an empty column.
+    """
     limits.check_size(data)
     reading = _find_table(data, columns)
     header = reading.header
     present = [column for column in columns if column.name in header.places]
     table = Table(tuple(column.name for column in present), tuple(header.unknown))
-    rows = _body(reading, table)
+    rows = _body(reading, table, margin)
     for column in present:
         parse = column.parse
         if isinstance(parse, cells.ByColumn):
@@ -127,7 +134,7 @@ def _find_table(data: bytes, columns: Sequence[Column]) -> _Reading:
             iter(failures),
             Refusal(f"The file has no header row. Its first row should name the columns: {names}."),
         )
-    best = max(whole or readings, key=lambda reading: len(reading.header.places))
+    best = max(whole or readings, key=lambda r: (len(r.header.places), len(r.header.headings)))
     if problems := list(best.header.problems(columns)):
         raise Problems(problems)
     return best
@@ -159,10 +166,11 @@ def _below_titles(reading: _Reading, columns: Sequence[Column]) -> _Reading:
     return _Reading(reading.source, reading.header, chain(following, reading.records))
 
 
-def _body(reading: _Reading, table: Table) -> list[Row]:
+def _body(reading: _Reading, table: Table, margin: bool) -> list[Row]:
     headings = reading.header.headings
     places = {name: found[0] for name, found in reading.header.places.items()}
     width = max(place for place, heading in enumerate(headings, 1) if heading)
+    gap = [*headings, ""].index("", max(places.values()))
     rows: list[Row] = []
     for count, (number, written) in enumerate(reading.records, 1):
         if count > limits.MAX_ROWS:
@@ -171,6 +179,10 @@ def _body(reading: _Reading, table: Table) -> list[Row]:
             raise limits.too_large(f"{limits.MAX_CELLS:,} cells")
         if written == headings:  # repeated on each page, or where two files were joined
             continue
+        if margin and not any(written[gap : gap + 1]):
+            del written[gap:]
+            if not any(written):
+                continue
         if any(written[width:]):
             table.fault(
                 number,
