@@ -1,0 +1,101 @@
+"""Stand-ins, on loopback, for a mail server, Twilio's messaging API and Telnyx's fax API.
+
+The product's real clients talk to them, and they answer with properly signed callbacks.
+"""
+
+import secrets
+import threading
+from collections.abc import Callable
+from contextlib import ExitStack
+from typing import Any
+
+from flask import Flask
+from werkzeug.serving import WSGIRequestHandler, make_server
+
+from ivrs.sandbox.providers.callbacks import Courier
+from ivrs.sandbox.providers.faults import Fault
+from ivrs.sandbox.providers.inbox import Inbox, Received
+from ivrs.sandbox.providers.mail import FAX_GATEWAY, MailServer
+from ivrs.sandbox.providers.telnyx_api import TelnyxApi
+from ivrs.sandbox.providers.twilio_api import TwilioApi
+
+__all__ = ["FAX_GATEWAY", "Fault", "Received", "Sandbox"]
+
+
+class _Quiet(WSGIRequestHandler):
+    def log(self, type: str, message: str, *args: Any) -> None:
+        """Request lines would clutter the demo's transcript."""
+
+
+class Sandbox:
+    """Use as a context manager.
+
+    `email`, `sms` and `fax` take a `Fault`; `stopped` holds the numbers that have texted STOP;
+    `twilio` and `telnyx` hold what those providers' consoles would show.
+    """
+
+    def __init__(self, account_sid: str | None = None, auth_token: str | None = None) -> None:
+        self.account_sid = account_sid or "AC" + secrets.token_hex(16)
+        self.auth_token = auth_token or secrets.token_hex(16)
+        self._inbox = Inbox()
+        self._courier = Courier()
+        self._mail = MailServer(self._inbox)
+        self.twilio = TwilioApi(self.account_sid, self.auth_token, self._inbox, self._courier)
+        self.telnyx = TelnyxApi(self._inbox, self._courier)
+        self.inbox = self._inbox.items
+        self.email, self.sms, self.fax = self._mail.faults, self.twilio.faults, self.telnyx.faults
+        self.stopped = self.twilio.stopped
+        self.callback_answers = self._courier.answers
+
+    def __enter__(self) -> "Sandbox":
+        app = Flask(__name__)
+        app.register_blueprint(self.twilio.blueprint())
+        app.register_blueprint(self.telnyx.blueprint())
+        with ExitStack() as stack:
+            stack.callback(self._courier.close)
+            stack.enter_context(self._mail)
+            server = make_server("127.0.0.1", 0, app, threaded=True, request_handler=_Quiet)
+            threading.Thread(target=server.serve_forever, args=[0.02], daemon=True).start()
+            stack.callback(server.shutdown)
+            stack.callback(self.mend)
+            self.api_url = f"http://127.0.0.1:{server.port}"
+            self._stack = stack.pop_all()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stack.close()
+
+    def environment(self) -> dict[str, str]:
+        """The settings that point the gateway here. To fax by email instead, leave out
+        TELNYX_API_KEY and add FAX_GATEWAY, with this package's constant of that name."""
+        return {
+            "SMTP_URL": f"smtp://127.0.0.1:{self._mail.port}",
+            "MAIL_FROM": "randomisation@example.org",
+            "TWILIO_ACCOUNT_SID": self.account_sid,
+            "TWILIO_AUTH_TOKEN": self.auth_token,
+            "TWILIO_API_URL": self.api_url,
+            "TELNYX_API_KEY": self.telnyx.api_key,
+            "TELNYX_API_URL": self.api_url,
+            "TELNYX_CONNECTION_ID": self.telnyx.connection_id,
+            "TELNYX_PUBLIC_KEY": self.telnyx.public_key,
+            "FAX_FROM": "+12025550100",
+        }
+
+    def wait_for(
+        self, predicate: Callable[[Received], object], count: int = 1, timeout: float = 20
+    ) -> list[Received]:
+        """All that match, once at least `count` do. Raises TimeoutError otherwise."""
+        return self._inbox.wait_for(predicate, count, timeout)
+
+    def settle(self) -> None:
+        """Wait until the callbacks for every send that has returned have been answered."""
+        self._courier.settle()
+
+    def clear(self) -> None:
+        """Empty the inbox."""
+        self.inbox.clear()
+
+    def mend(self) -> None:
+        """End every provider's fault."""
+        for provider in (self.email, self.sms, self.fax):
+            provider.mend()
