@@ -21,11 +21,11 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 URGENT, ORDINARY = "urgent", "messages"
-JOB = "notifications.listener.look_now"
+JOB = "notifications.wake"
 JOB_SECONDS = 60
 # Each worker renews this key while it can read the outbox.
 PULSE_KEY = "notifications:pulse"
-PULSE_SECONDS = 15
+PULSE_SECONDS = 10
 
 
 def connect(redis_url: str, accept_self_signed: bool = False, timeout: float = 1) -> "Redis":

@@ -1,0 +1,109 @@
+"""How a report moves a message on. Sends, callbacks and enquiries all come through `record`."""
+
+import logging
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+
+from sqlalchemy.orm import Session
+
+from notifications import outbox
+from notifications.escalation import escalate
+from notifications.outbox import Cipher, Ticket
+from notifications.parcel import Report
+from notifications.tables import Attempt, Message, Unreachable
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Patience:
+    """All in seconds."""
+
+    retries: tuple[int, ...]
+    first_enquiry: int
+    receipt: int
+
+
+URGENT = Patience(retries=(2, 5, 15, 30, 60, 120, 300), first_enquiry=5, receipt=15 * 60)
+# Twilio itself gives up on a text after ten hours.
+ORDINARY = Patience(
+    retries=(5, 30, 120, 300, 900, 1800, 3600, 7200), first_enquiry=30, receipt=11 * 3600
+)
+DOUBTFUL_TRIES = 3
+
+
+def patience(message: Message) -> Patience:
+    return URGENT if message.urgent else ORDINARY
+
+
+def receipt_deadline(message: Message) -> datetime:
+    return (message.sent_at or message.queued_at) + timedelta(seconds=patience(message).receipt)
+
+
+def next_enquiry(message: Message, now: datetime) -> datetime:
+    """Callbacks get lost, so the provider is also asked, less and less often."""
+    waited = now - (message.sent_at or now)
+    pause = max(timedelta(seconds=patience(message).first_enquiry), waited / 2)
+    return min(now + pause, receipt_deadline(message))
+
+
+def record(
+    session: Session, cipher: Cipher, attempt: Attempt, report: Report, now: datetime
+) -> list[Ticket]:
+    """Safe to repeat, and to call in any order. Returns any fallback and alerts that it queued."""
+    message = outbox.locked(session, attempt.message_id)
+    session.refresh(attempt)
+    attempt.provider_id = attempt.provider_id or report.provider_id
+    if attempt.settled:
+        return []
+    if report.result not in ("accepted", "unknown"):
+        attempt.settled = True
+        if attempt.redact_at:
+            attempt.redact_at = now
+    if message.channel == "sms" and (report.stopped or report.result == "delivered"):
+        _note_reachability(session, message, attempt, report, now)
+
+    # Any attempt's delivery counts, even after we gave up. Only the latest one's failure does.
+    if report.result == "delivered":
+        if message.status != "delivered":
+            message.status, message.error = "delivered", ""
+            message.sent_at, message.finished_at = message.sent_at or now, now
+            message.due_at = message.escalate_at = None
+        return []
+    if attempt.number != message.attempts or message.status not in ("sending", "sent", "unknown"):
+        return []
+    if report.result == "accepted":
+        if message.status != "sent":
+            message.status, message.error, message.sent_at = "sent", "", now
+            message.due_at = next_enquiry(message, now)
+        return []
+    if report.result == "unknown" and message.status != "sending":
+        # A callback has already shown that the provider took it.
+        return []
+    return set_back(session, cipher, message, report, now)
+
+
+def set_back(
+    session: Session, cipher: Cipher, message: Message, report: Report, now: datetime
+) -> list[Ticket]:
+    """Schedule the locked message's next try, or fail it for good."""
+    retries = patience(message).retries
+    allowed = {"permanent": 0, "doubtful": DOUBTFUL_TRIES}.get(report.result, len(retries) + 1)
+    message.error = report.error
+    if message.tries < allowed:
+        message.status = "unknown" if report.result == "unknown" else "queued"
+        message.due_at = now + timedelta(seconds=retries[message.tries - 1])
+        log.info("Message %d will be tried again: %s", message.id, report.error)
+        return []
+    message.status, message.finished_at, message.due_at = "failed", now, None
+    log.warning("Message %d failed: %s", message.id, report.error)
+    return escalate(session, cipher, message, now)
+
+
+def _note_reachability(
+    session: Session, message: Message, attempt: Attempt, report: Report, now: datetime
+) -> None:
+    stop = session.get(Unreachable, message.address)
+    # A late receipt for a text sent before the STOP does not undo it.
+    if report.stopped or (stop and stop.since <= attempt.started_at):
+        outbox.set_unreachable(session, message.address, report.stopped, now)
