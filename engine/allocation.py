@@ -44,3 +44,10 @@ class Allocation:
         restored["scores"] = tuple(saved["scores"])
         restored["probabilities"] = tuple(saved["probabilities"])
         return cls(**restored)
+
+
+def drawn(fields: dict[str, Any]) -> Allocation:
+    """`Allocation(**fields)`. A frozen class's own constructor takes a fifth of a decision."""
+    allocation = object.__new__(Allocation)
+    object.__setattr__(allocation, "__dict__", fields)
+    return allocation

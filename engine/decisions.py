@@ -1,9 +1,9 @@
 """Making an allocation. Nothing here changes the tally: `record` does that."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
-from engine.allocation import Allocation
+from engine.allocation import Allocation, drawn
 from engine.checks import is_whole
 from engine.design import Design
 from engine.draws import generate, keyed_draw
@@ -15,6 +15,16 @@ from engine.tally import TallyView, read_rows
 
 Prepared = Callable[[tuple[str, ...], int], str | None]
 """Given a stratum and a position from 0: the list's arm there, or None past its end."""
+
+
+def slots_of(lists: Mapping[tuple[str, ...], Sequence[str]]) -> Prepared:
+    """Reads prepared lists that are held in memory, by stratum."""
+
+    def slot(stratum: tuple[str, ...], position: int) -> str | None:
+        slots = lists.get(stratum, ())
+        return slots[position] if position < len(slots) else None
+
+    return slot
 
 
 def decide(
@@ -29,7 +39,7 @@ def decide(
     _check_number(number)
     method = design.method
     if isinstance(method, PreparedList):
-        return _from_list(design, tally, levels, number, prepared)
+        return decide_from_list(design, tally, levels, number, prepared)
     draw, generator_seed = generate(method.generator, seed, "arm", number)
     size_draw = 0.0
     if isinstance(method, Blocks):
@@ -52,9 +62,9 @@ def decide_from_draws(
     method = design.method
     rows = read_rows(design, tally, design.keys.of(levels))
     scores: tuple[float, ...] = ()
-    block: Sequence[int | None] = (None, None, None)
+    block: dict[str, int] = {}
     if isinstance(method, Minimisation) and number > method.run_in:
-        scores, chances = design.minimiser.weigh(rows)
+        scores, _, chances = design.minimiser.weigh(rows)
     elif isinstance(method, Blocks):
         block, chances = _next_in_block(design, method, rows[0], size_draw)
     elif isinstance(method, PreparedList):
@@ -62,18 +72,18 @@ def decide_from_draws(
     else:
         chances = design.by_ratio
     index = chances.pick(draw)
-    return Allocation(
-        number,
-        dict(levels),
-        design.arms[design.virtual_arms[index].arm].name,
-        index + 1,
-        scores,
-        chances.probabilities,
-        draw,
-        generator_seed,
-        block_number=block[0],
-        block_size=block[1],
-        block_position=block[2],
+    return drawn(
+        {
+            "number": number,
+            "levels": dict(levels),
+            "arm": design.virtual_names[index],
+            "virtual_arm": index + 1,
+            "scores": scores,
+            "probabilities": chances.probabilities,
+            "draw": draw,
+            "generator_seed": generator_seed,
+            **block,
+        }
     )
 
 
@@ -108,7 +118,7 @@ def _draw_virtual_arm(design: Design, arm: str, draw: float) -> int:
 
 def _next_in_block(
     design: Design, method: Blocks, row: Sequence[int], size_draw: float
-) -> tuple[tuple[int, int, int], Chances]:
+) -> tuple[dict[str, int], Chances]:
     """Drawing slot by slot, without replacement, makes every order of a block equally likely,
     and leaves no future allocation in the database for anyone to read."""
     number, size, *used = row
@@ -117,10 +127,11 @@ def _next_in_block(
         size = method.sizes[int(size_draw * len(method.sizes))]
     repeats = size // sum(arm.ratio for arm in design.arms)
     left = [repeats * arm.ratio - taken for arm, taken in zip(design.arms, used, strict=True)]
-    return (number, size, sum(used) + 1), Chances.of(left, design.virtual_arms)
+    block = {"block_number": number, "block_size": size, "block_position": sum(used) + 1}
+    return block, Chances.of(left, design.virtual_arms)
 
 
-def _from_list(
+def decide_from_list(
     design: Design, tally: TallyView, levels: Levels, number: int, prepared: Prepared | None
 ) -> Allocation:
     if prepared is None:

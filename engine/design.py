@@ -11,7 +11,7 @@ from engine.errors import DesignError, EngineError
 from engine.keys import Keys
 from engine.method_checks import method_problems, method_warnings
 from engine.minimiser import Minimiser
-from engine.parts import Arm, Factor, Method, Minimisation, Treatment, freeze
+from engine.parts import Arm, Blocks, Factor, Method, Minimisation, Treatment, freeze
 from engine.rules import Chances, by_ratio
 from engine.virtual import VirtualArm, virtual_arms
 
@@ -53,6 +53,18 @@ class Design:
     @cached_property
     def virtual_arms(self) -> tuple[VirtualArm, ...]:
         return virtual_arms(self.arms, self.treatments, self.method)
+
+    @cached_property
+    def virtual_names(self) -> tuple[str, ...]:
+        """The name of the real arm of each virtual arm."""
+        return tuple(self.arms[each.arm].name for each in self.virtual_arms)
+
+    @cached_property
+    def empty_row(self) -> tuple[int, ...]:
+        """What a missing row of the tally stands for."""
+        if isinstance(self.method, Minimisation):
+            return (0,) * len(self.virtual_arms)
+        return (0,) * (len(self.arms) + 2 if isinstance(self.method, Blocks) else 1)
 
     @cached_property
     def keys(self) -> Keys:

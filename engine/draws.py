@@ -13,8 +13,8 @@ def keyed_draw(seed: bytes, stream: str, counter: int) -> float:
     """A number in [0, 1): the first 53 bits of HMAC-SHA256(seed, "<stream>:<counter>")."""
     if not isinstance(seed, bytes) or not seed:
         raise EngineError("The seed must be bytes, and not empty. Try secrets.token_bytes(32).")
-    digest = hmac.digest(seed, f"{stream}:{counter:d}".encode(), "sha256")
-    return (int.from_bytes(digest[:8]) >> 11) / 2**53
+    digest = hmac.digest(seed, f"{stream}:{counter}".encode(), "sha256")
+    return (int.from_bytes(digest[:8]) >> 11) * 2.0**-53
 
 
 def knuth_draw(seed: int) -> float:

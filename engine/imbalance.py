@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from math import lcm, sqrt
 from operator import add, mul
 
+from engine.keys import MOST_REMEMBERED
 from engine.parts import Minimisation
 from engine.virtual import VirtualArm
 
@@ -47,8 +48,8 @@ class Measure:
         self.name = method.imbalance
         ratios = [arm.ratio for arm in arms]
         size = len(arms)
-        self._plain = max(ratios) == 1 and not (self.name == "totals" and arms[0].margins)
-        if method.unequal == "expected" and self.name != "totals" and not self._plain:
+        self.plain = max(ratios) == 1 and not (self.name == "totals" and arms[0].margins)
+        if method.unequal == "expected" and self.name != "totals" and not self.plain:
             self.scale = sum(ratios)
             self.steps = [
                 [self.scale * (i == k) - ratios[i] for i in range(size)] for k in range(size)
@@ -65,6 +66,7 @@ class Measure:
                 for i, arm in enumerate(arms):
                     shared = set(joined.margins) & set(arm.margins)
                     step[i] += sum(self.scale // margin.ratio for margin in shared)
+        self._known: dict[int | tuple[int, ...], tuple[int, ...]] = {}
         self._columns = list(zip(*self.steps, strict=True))
         self.denominator = {
             "range_squared": self.scale**2,
@@ -74,7 +76,7 @@ class Measure:
         }.get(self.name, self.scale)
 
     def adjusted(self, counts: Sequence[int]) -> Sequence[int]:
-        if self._plain:
+        if self.plain:
             return counts
         return [sum(map(mul, counts, column)) for column in self._columns]
 
@@ -84,9 +86,22 @@ class Measure:
         return [list(map(add, adjusted, step)) for step in self.steps]
 
     def numerators(self, counts: Sequence[int]) -> Sequence[int]:
+        adjusted = counts if self.plain else self.adjusted(counts)
         if self.name == "totals":
-            return self.adjusted(counts)
-        return list(map(_NUMERATORS[self.name], self.supposed(counts)))
+            return adjusted
+        # Only the differences between arms matter, and minimisation keeps those few and small.
+        first = adjusted[0]
+        differences = (
+            adjusted[1] - first
+            if len(adjusted) == 2
+            else tuple([each - first for each in adjusted])
+        )
+        numerators = self._known.get(differences)
+        if numerators is None:
+            numerators = tuple(map(_NUMERATORS[self.name], self.supposed(counts)))
+            if len(self._known) < MOST_REMEMBERED:
+                self._known[differences] = numerators
+        return numerators
 
     def totals(self, counts: Sequence[int]) -> list[int]:
         """The level's total after joining each virtual arm, which marginal balance divides by."""

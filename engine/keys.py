@@ -14,6 +14,9 @@ from engine.parts import PLACES, Blocks, Factor, Method, Minimisation, PreparedL
 Levels = Mapping[str, str]
 Tally = dict[str, list[int]]
 
+MOST_REMEMBERED = 4096
+"""The engine remembers answers to pure questions, up to this many of each kind."""
+
 
 class Keys:
     def __init__(self, factors: Sequence[Factor], method: Method) -> None:
@@ -21,6 +24,7 @@ class Keys:
         self._factors = [(factor.name, factor.levels) for factor in factors]
         self._allowed = {*PLACES, *(factor.name for factor in factors)}
         self._scope = method.scope if isinstance(method, Minimisation) else "study"
+        self._known: dict[tuple[tuple[str, str], ...], tuple[str, ...]] = {}
 
     def stratum(self, levels: Levels) -> tuple[str, ...]:
         """The subject's levels in factor order, once they are known to be sound."""
@@ -28,10 +32,24 @@ class Keys:
             unknown = next(name for name in levels if name not in self._allowed)
             known = ", ".join(name for name, _ in self._factors) or "(there are none)"
             raise LevelError(f"{unknown!r} is not a factor. The factors are: {known}.")
+        for place in PLACES:
+            if not isinstance(levels.get(place, ""), str):
+                raise LevelError(f"{levels[place]!r} is not a level of {place!r}. Give it as text.")
         return tuple([_level(levels, name, known) for name, known in self._factors])
 
-    def of(self, levels: Levels) -> list[str]:
+    def of(self, levels: Levels) -> tuple[str, ...]:
         """For minimisation, a key for each factor in order; for a stratified method, one key."""
+        given = tuple(levels.items())
+        try:
+            return self._known[given]
+        except (KeyError, TypeError):
+            pass
+        keys = tuple(self._named(levels))
+        if len(self._known) < MOST_REMEMBERED:
+            self._known[given] = keys
+        return keys
+
+    def _named(self, levels: Levels) -> list[str]:
         stratum = self.stratum(levels)
         if isinstance(self._method, Minimisation):
             scope = self._scope
@@ -57,6 +75,6 @@ def _level(levels: Levels, name: str, known: tuple[str, ...] | None) -> str:
     raise LevelError(f"{level!r} is not a level of {name!r}. {remedy}")
 
 
-@lru_cache(maxsize=4096)
+@lru_cache(MOST_REMEMBERED)
 def _key(*words: str) -> str:
     return json.dumps(words, separators=(",", ":"))

@@ -5,18 +5,27 @@ from fractions import Fraction
 from itertools import pairwise
 from math import fsum, lcm
 from operator import mul
+from typing import NamedTuple
 
 from engine.custom import number_from, shares_from
 from engine.imbalance import Measure
+from engine.keys import MOST_REMEMBERED
 from engine.parts import Factor, Minimisation, exact
 from engine.rules import Chances, by_rule
 from engine.virtual import VirtualArm
 
 TIE_TOLERANCE = 1e-12
 """For scores that cannot be exact: the share of the largest within which two are tied."""
-_MOST_REMEMBERED = 4096
 
 Rows = Sequence[Sequence[int]]
+
+
+class Verdict(NamedTuple):
+    scores: tuple[float, ...]
+    """Each real arm's: the lowest among its virtual arms."""
+    ranks: tuple[int, ...]
+    """For each virtual arm, how many others have a lower score."""
+    chances: Chances
 
 
 class Minimiser:
@@ -31,43 +40,59 @@ class Minimiser:
         weights = [exact(factor.weight) for factor in factors]
         self._weight_scale = lcm(*(weight.denominator for weight in weights))
         self.weights = [int(weight * self._weight_scale) for weight in weights]
+        self.weighted = max(self.weights) > 1
         self._inexact = (
             method.imbalance == "sd" or method.spread is not None or method.total is not None
         )
+        self._whole = not (method.custom or method.imbalance in ("sd", "marginal_balance"))
         self._chances: dict[tuple[int, ...], Chances] = {}
+        self._verdicts: dict[tuple[int, ...], Verdict] = {}
 
-    def weigh(self, rows: Rows) -> tuple[tuple[float, ...], Chances]:
-        """Each real arm's score, and the chances that follow."""
-        order: Sequence[float | Fraction]
-        if self._inexact:
-            order = scores = _merge_ties(self._float_scores(rows))
+    def weigh(self, rows: Rows) -> Verdict:
+        if not self._whole:
+            return self._verdict(self._float_scores(rows) if self._inexact else self._exact(rows))
+        # The usual case, kept short: whole numbers, and the same few scores again and again.
+        spreads = zip(*map(self.measure.numerators, rows), strict=False)
+        if self.weighted:
+            scores = tuple([sum(map(mul, self.weights, each)) for each in spreads])
         else:
-            order = self._exact_scores(rows)
-            denominator = self.measure.denominator * self._weight_scale
-            scores = [float(score / denominator) for score in order]
-        if self.method.chances is not None:
-            chances = Chances.of(shares_from(self.method.chances, tuple(scores)), self.arms)
-        else:
-            chances = self.chances(tuple(map(sorted(order).index, order)))
-        return self._lowest_by_arm(scores), chances
+            scores = tuple(map(sum, spreads))
+        verdict = self._verdicts.get(scores)
+        if verdict is None:
+            verdict = self._verdict(scores)
+            if len(self._verdicts) < MOST_REMEMBERED:
+                self._verdicts[scores] = verdict
+        return verdict
 
     def chances(self, ranks: tuple[int, ...]) -> Chances:
         chances = self._chances.get(ranks)
         if chances is None:
             chances = by_rule(self.method, self.arms, ranks)
-            if len(self._chances) < _MOST_REMEMBERED:
+            if len(self._chances) < MOST_REMEMBERED:
                 self._chances[ranks] = chances
         return chances
 
-    def _exact_scores(self, rows: Rows) -> Sequence[int | Fraction]:
-        measure = self.measure
-        spreads: Sequence[Sequence[int | Fraction]]
-        if measure.name == "marginal_balance":
-            spreads = [
-                list(map(Fraction, measure.numerators(row), measure.totals(row))) for row in rows
-            ]
+    def _verdict(self, order: Sequence[float | Fraction]) -> Verdict:
+        scale = 1 if self._inexact else self.measure.denominator * self._weight_scale
+        scores = tuple([float(score / scale) for score in order])
+        ranks = tuple(map(sorted(order).index, order))
+        if self.method.chances is None:
+            chances = self.chances(ranks)
         else:
-            spreads = [measure.numerators(row) for row in rows]
+            chances = Chances.of(shares_from(self.method.chances, scores), self.arms)
+        lowest: dict[int, float] = {}
+        for arm, score in zip(self.arms, scores, strict=True):
+            lowest[arm.arm] = min(score, lowest.get(arm.arm, score))
+        return Verdict(tuple(lowest.values()), ranks, chances)
+
+    def _exact(self, rows: Rows) -> list[int | Fraction]:
+        spreads: list[Sequence[int | Fraction]] = []
+        for row in rows:
+            numerators = self.measure.numerators(row)
+            if self.measure.name == "marginal_balance":
+                spreads.append(list(map(Fraction, numerators, self.measure.totals(row))))
+            else:
+                spreads.append(numerators)
         return [sum(map(mul, self.weights, each)) for each in zip(*spreads, strict=True)]
 
     def _float_scores(self, rows: Rows) -> list[float]:
@@ -76,10 +101,12 @@ class Minimiser:
             for weight, row in zip(self.weights, rows, strict=True)
         ]
         total = self.method.total
-        return [
-            fsum(spreads) if total is None else number_from("total", total, spreads)
-            for spreads in zip(*weighted, strict=True)
-        ]
+        return _merge_ties(
+            [
+                fsum(spreads) if total is None else number_from("total", total, spreads)
+                for spreads in zip(*weighted, strict=True)
+            ]
+        )
 
     def _float_spreads(self, row: Sequence[int]) -> list[float]:
         spread, scale = self.method.spread, self.measure.scale
@@ -89,14 +116,6 @@ class Minimiser:
             number_from("spread", spread, tuple(count / scale for count in counts))
             for counts in self.measure.supposed(row)
         ]
-
-    def _lowest_by_arm(self, scores: Sequence[float]) -> tuple[float, ...]:
-        if self.arms[-1].arm == len(scores) - 1:
-            return tuple(scores)
-        lowest: dict[int, float] = {}
-        for arm, score in zip(self.arms, scores, strict=True):
-            lowest[arm.arm] = min(score, lowest.get(arm.arm, score))
-        return tuple(lowest.values())
 
 
 def _merge_ties(scores: list[float]) -> list[float]:

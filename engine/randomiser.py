@@ -5,7 +5,7 @@ import secrets
 from collections.abc import Iterable
 
 from engine.allocation import ALGORITHM, Allocation
-from engine.decisions import decide, manual
+from engine.decisions import decide, manual, slots_of
 from engine.design import Design
 from engine.errors import EngineError
 from engine.keys import Levels, Tally
@@ -27,6 +27,7 @@ class Randomiser:
         self.tally: Tally = {}
         self._allocations: list[Allocation] = []
         self._lists: dict[tuple[str, ...], list[str]] = {}
+        self._slots = slots_of(self._lists)
 
     def __repr__(self) -> str:
         return f"<Randomiser: {len(self._allocations)} allocated>"
@@ -43,8 +44,8 @@ class Randomiser:
         """Allocate the next subject, whose levels are a mapping or keywords."""
         if levels is None or named:
             levels = {**(levels or {}), **named}
-        number = len(self._allocations) + 1
-        return self._keep(decide(self.design, self.tally, levels, self.seed, number, self._slot))
+        number, slots = len(self._allocations) + 1, self._slots
+        return self._keep(decide(self.design, self.tally, levels, self.seed, number, slots))
 
     def add_manual(self, arm: str, levels: Levels) -> Allocation:
         """Count a subject whose arm was decided elsewhere."""
@@ -98,7 +99,7 @@ class Randomiser:
             restored = cls(
                 design or design_from_dict(saved["design"]), bytes.fromhex(saved["seed"])
             )
-            restored._lists = {tuple(stratum): list(arms) for stratum, arms in saved["lists"]}
+            restored._lists |= {tuple(stratum): list(arms) for stratum, arms in saved["lists"]}
             for allocation in map(Allocation.from_dict, saved["allocations"]):
                 restored._replay(allocation)
         except EngineError:
@@ -117,10 +118,6 @@ class Randomiser:
                 f"Allocation {derived.number} does not follow from the seed and those before it. "
                 "The state has been altered: restore an intact copy."
             )
-
-    def _slot(self, stratum: tuple[str, ...], position: int) -> str | None:
-        slots = self._lists.get(stratum, ())
-        return slots[position] if position < len(slots) else None
 
     def _keep(self, allocation: Allocation) -> Allocation:
         record(self.design, self.tally, allocation)

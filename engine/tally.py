@@ -16,22 +16,21 @@ from engine.parts import Blocks, Minimisation, PreparedList
 
 TallyView = Mapping[str, Sequence[int]]
 
+_OTHER_DESIGN = "The tally was kept for other arms or ratios. Use its own design."
+
 
 def tally_keys(design: Design, levels: Levels) -> list[str]:
     """Every key that is read or written for a subject with these levels."""
-    return design.keys.of(levels)
+    return list(design.keys.of(levels))
 
 
 def read_rows(design: Design, tally: TallyView, keys: Sequence[str]) -> list[Sequence[int]]:
-    if isinstance(design.method, Minimisation):
-        width = len(design.virtual_arms)
-    else:
-        width = len(design.arms) + 2 if isinstance(design.method, Blocks) else 1
-    zeros = (0,) * width
-    rows = [tally.get(key, zeros) for key in keys]
-    for row in rows:
-        if len(row) != width:
-            raise TallyError("The tally was kept for other arms or ratios. Use its own design.")
+    empty, rows = design.empty_row, []
+    for key in keys:
+        row = tally.get(key, empty)
+        if len(row) != len(empty):
+            raise TallyError(_OTHER_DESIGN)
+        rows.append(row)
     return rows
 
 
@@ -39,7 +38,7 @@ def record(design: Design, tally: Tally, allocation: Allocation) -> None:
     """Count an allocation."""
     keys = design.keys.of(allocation.levels)
     index = _index(design, allocation.virtual_arm)
-    if design.arms[design.virtual_arms[index].arm].name != allocation.arm:
+    if design.virtual_names[index] != allocation.arm:
         raise TallyError("The allocation was made for other arms or ratios. Use its own design.")
     if isinstance(design.method, Minimisation):
         tally.update(_counted(design, tally, keys, index, 1))
@@ -78,9 +77,11 @@ def _index(design: Design, virtual_arm: int) -> int:
 
 
 def _counted(design: Design, tally: Tally, keys: Sequence[str], index: int, change: int) -> Tally:
-    changed = {}
-    for key, row in zip(keys, read_rows(design, tally, keys), strict=True):
-        changed[key] = counts = list(row)
+    empty, changed = design.empty_row, {}
+    for key in keys:
+        changed[key] = counts = list(tally.get(key, empty))
+        if len(counts) != len(empty):
+            raise TallyError(_OTHER_DESIGN)
         counts[index] += change
         if counts[index] < 0:
             raise TallyError("No such subject is counted. Give the levels last recorded.")

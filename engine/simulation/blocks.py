@@ -1,0 +1,25 @@
+"""The next slot of a permuted block, for many replicates at once."""
+
+import numpy as np
+
+from engine.design import Design
+from engine.parts import Blocks
+from engine.simulation.arrays import Array, pick
+
+
+def next_in_block(
+    design: Design, method: Blocks, counts: Array, opened: Array, draws: Array, size_draws: Array
+) -> tuple[Array, Array]:
+    """The arms chosen, and `opened` brought up to date.
+
+    `counts` is the stratum's slots used, by arm and replicate. `opened` is the total size of the
+    blocks that it has begun, in multiples of the ratios' sum.
+    """
+    ratios = [arm.ratio for arm in design.arms]
+    repeats = np.array(method.sizes, opened.dtype) // sum(ratios)
+    finished = counts.sum(axis=0, dtype=opened.dtype) == opened * sum(ratios)
+    opened = opened + finished * repeats.take((size_draws * len(repeats)).astype(np.intp))
+    left = np.array(ratios, opened.dtype)[:, None] * opened - counts
+    for arm in range(1, len(ratios)):
+        left[arm] += left[arm - 1]
+    return pick(left[:-1] / left[-1], draws), opened

@@ -1,0 +1,148 @@
+"""Simulates a plan, and sums up its balance and predictability."""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import accumulate
+
+import numpy as np
+
+from engine.simulation.binomial import exact_interval
+from engine.simulation.cores import in_order
+from engine.simulation.plan import Plan
+from engine.simulation.totals import Histogram, Totals, run_batch
+
+
+@dataclass(frozen=True)
+class Spread:
+    """An imbalance over the replicates, in subjects."""
+
+    mean: float
+    p95: float
+    worst: float
+
+
+@dataclass(frozen=True)
+class Imbalance:
+    """At the trial's end: the range of the arms' excesses over their shares. For equal ratios
+    that is the largest arm's count less the smallest's."""
+
+    design: Spread
+    simple: Spread
+
+
+@dataclass(frozen=True)
+class Balance:
+    """A factor's, or the sites'."""
+
+    pooled: Imbalance
+    """Over all its levels together."""
+    levels: dict[str, Imbalance]
+
+
+@dataclass(frozen=True)
+class Proportion:
+    """With its exact 95% interval."""
+
+    count: int
+    of: int
+    share: float
+    low: float
+    high: float
+
+    @classmethod
+    def exact(cls, count: int, of: int) -> "Proportion":
+        return cls(count, of, count / of, *exact_interval(count, of))
+
+
+@dataclass(frozen=True)
+class Predictability:
+    """The share of allocations guessed rightly."""
+
+    knowing_all: float
+    knowing_site: float
+    simple: float
+
+
+@dataclass(frozen=True)
+class Summary:
+    subjects: int
+    replicates: int
+    seed: int
+    overall: Imbalance
+    factors: dict[str, Balance]
+    sites: Balance
+    predictability: Predictability
+    preferred_chosen: Proportion | None
+    """Where one virtual arm alone had the lowest score, how often it was chosen."""
+    first_arm_in_ties: Proportion | None
+    """Where all the scores were tied, how often the first arm was chosen."""
+    chance_by_position: dict[str, list[float]]
+
+
+def simulate(
+    plan: Plan, cores: int | None = None, progress: Callable[[int], object] | None = None
+) -> Summary:
+    """The result does not depend on `cores`, which is all of them by default.
+
+    `progress` is told how many more replicates are done.
+    """
+    totals = None
+    for number, batch in enumerate(in_order(partial(run_batch, plan), plan.batches, cores)):
+        if totals is None:
+            totals = batch
+        else:
+            totals.add(batch)
+        if progress:
+            progress(plan.replicates_in(number))
+    assert totals is not None, "a plan has at least one batch"
+    return _summarise(plan, totals)
+
+
+def _summarise(plan: Plan, totals: Totals) -> Summary:
+    design = plan.design
+    ratios = [arm.ratio for arm in design.arms]
+
+    def balance(name: str) -> Balance:
+        histograms = dict(zip(plan.population.levels[name], totals.imbalances[name], strict=True))
+        listed = next((factor.levels for factor in design.factors if factor.name == name), None)
+        levels = [level for level in listed or histograms if level in histograms]
+        return Balance(
+            _imbalance(totals.imbalances[name], sum(ratios)),
+            {level: _imbalance([histograms[level]], sum(ratios)) for level in levels},
+        )
+
+    knowing_all, knowing_site = (totals.guessed / totals.guesses).tolist()
+    untied, preferred, tied, first = totals.preferences.tolist()
+    owners = np.array([arm.arm for arm in design.virtual_arms])
+    return Summary(
+        plan.subjects,
+        plan.replicates,
+        plan.seed,
+        overall=_imbalance(totals.imbalances[None], sum(ratios)),
+        factors={factor.name: balance(factor.name) for factor in design.factors},
+        sites=balance("site"),
+        predictability=Predictability(knowing_all, knowing_site, max(ratios) / sum(ratios)),
+        preferred_chosen=Proportion.exact(preferred, untied) if untied else None,
+        first_arm_in_ties=Proportion.exact(first, tied) if tied else None,
+        chance_by_position={
+            arm.name: (totals.by_position[:, owners == index].sum(1) / plan.replicates).tolist()
+            for index, arm in enumerate(design.arms)
+        },
+    )
+
+
+def _imbalance(pairs: Sequence[tuple[Histogram, Histogram]], scale: int) -> Imbalance:
+    return Imbalance(*(_spread(histograms, scale) for histograms in zip(*pairs, strict=True)))
+
+
+def _spread(histograms: Sequence[Histogram], scale: int) -> Spread:
+    pooled: Histogram = Counter()
+    for histogram in histograms:
+        pooled.update(histogram)
+    values, size = sorted(pooled), pooled.total()
+    so_far = accumulate(pooled[value] for value in values)
+    p95 = next(value for value, n in zip(values, so_far, strict=True) if 20 * n >= 19 * size)
+    mean = sum(value * times for value, times in pooled.items()) / size
+    return Spread(mean / scale, p95 / scale, values[-1] / scale)
