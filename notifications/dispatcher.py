@@ -76,22 +76,25 @@ class Dispatcher:
         self._bell.put(None)
 
     def run(self) -> None:
-        while self._stop_by is None or (self._flights and time.monotonic() < self._stop_by):
-            while not self._bell.empty():
-                self._bell.get()
-            try:
-                if self._step():
-                    continue
-            except Exception as error:
-                # Nothing is lost: the step was rolled back, and the next sweep comes to it again.
-                if not self._failing:
-                    log.error("The outbox cannot be worked on; will retry: %s", describe(error))
-                self._failing = True
-                continue
-            if self._stop_by is None or self._flights:
-                wait = RIGHT_OF_WAY_SECONDS if self._flights else self._sweep_at - time.monotonic()
-                with suppress(Empty):
-                    self._bell.get(timeout=max(wait, 0))
+        while self._stop_by is None:
+            self._turn()
+        log.info("Stopping, with %d calls to providers to finish.", len(self._flights))
+        while self._flights and time.monotonic() < self._stop_by:
+            self._turn()
+
+    def _turn(self) -> None:
+        try:
+            if self._step():
+                return
+        except Exception as error:
+            # Nothing is lost: the step was rolled back, and the next sweep comes to it again.
+            if not self._failing:
+                log.error("The outbox cannot be worked on; will retry: %s", describe(error))
+            self._failing = True
+            return
+        wait = self._sweep_at - time.monotonic()
+        with suppress(Empty):
+            self._bell.get(timeout=max(min(wait, RIGHT_OF_WAY_SECONDS), 0))
 
     def _step(self) -> bool:
         """Do the most pressing thing, and say whether there was one."""

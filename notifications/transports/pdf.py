@@ -30,6 +30,8 @@ def _render(parcel: Parcel) -> bytes:
         logging.getLogger(name).setLevel(logging.ERROR)
 
     page = FPDF(format="A4")
+    # Otherwise "{nb}" in someone's text would become the number of pages.
+    page.alias_nb_pages("")
     page.set_margin(22)
     # Clear of the foot of US Letter paper too.
     page.set_auto_page_break(True, margin=32)

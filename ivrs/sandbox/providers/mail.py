@@ -61,7 +61,7 @@ class MailServer:
         text = mail.get_body(("plain",))
         body = text.get_content().replace("\r\n", "\n") if text else ""
         pdf = next((part.get_content() for part in mail.iter_attachments()), None)
-        sender, subject = str(mail["From"]), str(mail["Subject"] or "")
+        sender, subject = str(mail["From"]), str(mail["Subject"] or "").lstrip()
         for address in envelope.rcpt_tos:
             number, _, domain = address.rpartition("@")
             if domain == FAX_GATEWAY:
