@@ -1,0 +1,133 @@
+"""`ivrs simulate`."""
+
+import json
+import os
+import re
+from collections.abc import Iterable
+from datetime import UTC, datetime
+from decimal import Decimal
+from pathlib import Path
+from typing import Any
+
+import click
+
+from ivrs.errors import Refusal
+
+_MOST_PROBABILITIES = 50
+_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
+_OUTPUT = click.Path(dir_okay=False, path_type=Path)
+_COUNT = click.IntRange(min=1)
+_PLACES = click.IntRange(1, 10_000)
+
+
+def _probabilities(context: click.Context, option: click.Option, text: str | None) -> list[Decimal]:
+    if text is None:
+        return []
+    number = r" *(?:[01]|[01]?\.\d{1,6}) *"
+    if re.fullmatch(rf"{number}(,{number})*", text, re.ASCII):
+        values = [Decimal(each) for each in text.split(",")]
+    elif re.fullmatch(rf"{number}:{number}:{number}", text, re.ASCII):
+        first, last, step = map(Decimal, text.split(":"))
+        steps = int((last - first) / step) + 1 if step and last >= first else 0
+        values = [first + step * index for index in range(min(steps, _MOST_PROBABILITIES + 1))]
+    else:
+        values = []
+    if not 0 < len(values) <= _MOST_PROBABILITIES:
+        raise click.BadParameter(
+            f"give up to {_MOST_PROBABILITIES}, as a list (0.7,0.8) or as FROM:TO:STEP (0.6:1:0.1)."
+        )
+    return list(dict.fromkeys(values))
+
+
+@click.command()
+@click.argument("files", nargs=-1, required=True, type=_FILE)
+@click.option("--subjects", type=_COUNT, help="In each trial. By default, as the files suggest.")
+@click.option("--replicates", type=_COUNT, default=1000, show_default=True, help="Trials to run.")
+@click.option("--seed", type=click.IntRange(min=0), default=1, show_default=True)
+@click.option("--spec", type=_FILE, help="Draw subjects from this data specification (JSON).")
+@click.option("--cohort", type=_FILE, help="Resample subjects from this table.")
+@click.option("--on", type=click.DateTime(["%Y-%m-%d"]), help="Take ages on this day, not today.")
+@click.option("--sites", type=_PLACES, help="Sites to make up, if no file has any.  [default: 10]")
+@click.option("--countries", type=_PLACES, help="Likewise, if the design needs any.  [default: 3]")
+@click.option("--list", "prepared_list", type=_FILE, help='The list, for kind = "list".')
+@click.option(
+    "--probability",
+    "probabilities",
+    callback=_probabilities,
+    help="Compare these: 0.7,0.8 or 0.6:1:0.1.",
+)
+@click.option("--cores", type=_COUNT, help="By default, all. The results are the same.")
+@click.option("--json", "json_output", is_flag=True, help="Print every figure as JSON.")
+@click.option("--allocations", type=_OUTPUT, help="Write every allocation to this CSV file.")
+@click.option("--report", type=_OUTPUT, help="Write a self-contained HTML report to this file.")
+def simulate(
+    on: datetime | None,
+    cores: int | None,
+    json_output: bool,
+    allocations: Path | None,
+    report: Path | None,
+    **given: Any,
+) -> None:
+    """Measure the balance and predictability of the designs in trial files.
+
+    Needs no database. Several files, or several probabilities, are compared.
+    """
+    if given["spec"] and given["cohort"]:
+        raise Refusal("Subjects come from --spec or from --cohort. Give only one.")
+    read = [*given["files"], given["spec"], given["cohort"], given["prepared_list"]]
+    _check_outputs(
+        [path for path in (allocations, report) if path], [path for path in read if path]
+    )
+
+    # There is no linear algebra here, and its idle threads would only compete with the workers.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    from ivrs.simulation import terminal
+    from ivrs.simulation.inputs import Inputs, candidates
+    from ivrs.simulation.runs import as_json, refusing, run_all
+
+    designs = candidates(Inputs(today=(on or datetime.now(UTC)).date(), **given))
+    if allocations and len(designs) > 1:
+        raise Refusal("--allocations writes the rows of one design. Give one file and probability.")
+    with terminal.progress_bar("Simulating", len(designs) * given["replicates"]) as advance:
+        runs = run_all(designs, cores, advance)
+    if allocations:
+        from ivrs.simulation.rows import allocations_csv
+
+        with terminal.progress_bar("Writing", given["replicates"]) as advance, refusing():
+            _write(allocations, allocations_csv(designs[0], advance))
+    if report:
+        from ivrs.simulation.report import render
+
+        _write(report, [render(runs).encode()])
+    if json_output:
+        click.echo(json.dumps(as_json(runs)))
+    else:
+        terminal.show(runs)
+
+
+def _check_outputs(outputs: list[Path], inputs: list[Path]) -> None:
+    """Before the work, so that a long simulation is not lost to a mistyped folder."""
+    taken = {path.resolve() for path in inputs}
+    for path in outputs:
+        if path.resolve() in taken:
+            raise Refusal(f"{path} is named twice, and would be overwritten. Choose another name.")
+        if not path.parent.is_dir():
+            raise Refusal(f"There is no folder {path.parent}. Make it, or choose another.")
+        taken.add(path.resolve())
+
+
+def _write(path: Path, chunks: Iterable[bytes]) -> None:
+    """The whole file or none of it. A pipe or a device is written to as it is."""
+    direct = path.exists() and not path.is_file()
+    target = path if direct else path.resolve()
+    draft = target if direct else target.with_name(f".{target.name}.{os.getpid()}.part")
+    try:
+        with draft.open("wb") as file:
+            file.writelines(chunks)
+        if not direct:
+            draft.replace(target)
+    except OSError as error:
+        raise Refusal(f"Cannot write {path}: {error.strerror}. Choose another place.") from None
+    finally:
+        if not direct and draft.exists():
+            draft.unlink()

@@ -1,0 +1,168 @@
+"""A simulation's results as tables of text, for the terminal and the report alike."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+from engine import Blocks, Design, Minimisation, PreparedList
+from engine.parts import CUSTOM_FUNCTIONS
+from engine.simulation import Imbalance, Proportion
+from ivrs.simulation.runs import Run, has_probability
+
+_MOST_LEVELS = 20
+_FIRST_POSITIONS = 6
+
+
+@dataclass(frozen=True)
+class Table:
+    title: str
+    header: tuple[str, ...]
+    rows: list[tuple[str, ...]]
+    note: str = ""
+
+
+def settings(run: Run) -> list[tuple[str, str]]:
+    design, summary = run.design, run.summary
+    weighted = isinstance(design.method, Minimisation)
+    factors = [f"{f.name} (weight {f.weight})" if weighted else f.name for f in design.factors]
+    ratios = ":".join(str(arm.ratio) for arm in design.arms)
+    return [
+        ("Arms", f"{', '.join(arm.name for arm in design.arms)} ({ratios})"),
+        ("Method", _method(design)),
+        ("Factors", ", ".join(factors) or "None"),
+        ("Subjects", f"{summary.subjects:,}. {run.candidate.source}"),
+        ("Replicates", f"{summary.replicates:,}, from seed {summary.seed}"),
+    ]
+
+
+def _method(design: Design) -> str:
+    method = design.method
+    if isinstance(method, Blocks):
+        return f"Random permuted blocks of {', '.join(map(str, method.sizes))}, in each stratum"
+    if not isinstance(method, Minimisation):
+        return "A prepared list" if isinstance(method, PreparedList) else "Simple randomisation"
+    shown = {
+        "imbalance": None if method.spread else method.imbalance,
+        "rule": None if method.chances else method.rule,
+        "probability": method.probability if has_probability(design) else None,
+        "probabilities": method.probabilities and " ".join(map(str, method.probabilities)),
+        "unequal": method.unequal if len({arm.ratio for arm in design.arms}) > 1 else None,
+        "scope": method.scope,
+        "run_in": method.run_in or None,
+        **{role: getattr(method, role) for role in CUSTOM_FUNCTIONS},
+    }
+    return "Minimisation: " + ", ".join(f"{k} = {v}" for k, v in shown.items() if v is not None)
+
+
+def balance(run: Run) -> Table:
+    summary = run.summary
+    rows = [_balance_row("Whole trial", summary.overall)]
+    groups = {**summary.factors, "site": summary.sites}
+    for name, group in groups.items():
+        rows.append(_balance_row(f"{name}: all {len(group.levels)}", group.pooled))
+        if len(group.levels) <= _MOST_LEVELS:
+            rows += [_balance_row(f"{name} = {lvl}", each) for lvl, each in group.levels.items()]
+    return Table(
+        "Imbalance at the end of the trial",
+        ("Among", "Mean", "95th", "Worst", "Simple: mean", "Simple: 95th", "Simple: worst"),
+        rows,
+        "In subjects: the gap between the arms furthest above and furthest below their shares. "
+        "95th is the percentile over the replicates. Simple is simple randomisation of the same "
+        "subjects.",
+    )
+
+
+def _balance_row(name: str, imbalance: Imbalance) -> tuple[str, ...]:
+    figures = [
+        text
+        for spread in (imbalance.design, imbalance.simple)
+        for text in (
+            f"{spread.mean:.2f}",
+            f"{round(spread.p95, 1):g}",
+            f"{round(spread.worst, 1):g}",
+        )
+    ]
+    return (name, *figures)
+
+
+def predictability(run: Run) -> Table:
+    guessed = run.summary.predictability
+    if isinstance(run.design.method, Blocks | PreparedList):
+        note = "The guesser names the arm that is furthest behind in the next subject's stratum."
+    else:
+        note = "The guesser knows the design and the next subject, and names the likeliest arm."
+    return Table(
+        "Predictability",
+        ("Someone who knows", "Guesses the next arm"),
+        [
+            ("Every earlier allocation", f"{guessed.knowing_all:.1%}"),
+            ("Only their own site's", f"{guessed.knowing_site:.1%}"),
+            ("Anything, under simple randomisation", f"{guessed.simple:.1%}"),
+        ],
+        note,
+    )
+
+
+def preferences(run: Run) -> Iterator[Table]:
+    """Only minimisation prefers an arm."""
+    summary, design = run.summary, run.design
+    arm = "virtual arm" if len(design.virtual_arms) > len(design.arms) else "arm"
+    rows = [
+        _proportion_row(name, proportion)
+        for name, proportion in (
+            (f"The one {arm} with the lowest score", summary.preferred_chosen),
+            (f"{design.arms[0].name}, when all were tied", summary.first_arm_in_ties),
+        )
+        if proportion
+    ]
+    if rows:
+        header = ("Arm", "Chosen", "Exact 95% interval", "Out of")
+        yield Table("How often the preferred arm was chosen", header, rows)
+
+
+def _proportion_row(name: str, found: Proportion) -> tuple[str, ...]:
+    return name, f"{found.share:.2%}", f"{found.low:.2%} to {found.high:.2%}", f"{found.of:,}"
+
+
+def positions(run: Run) -> Table:
+    summary = run.summary
+    first = min(_FIRST_POSITIONS, summary.subjects)
+    whole = sum(arm.ratio for arm in run.design.arms)
+    rows = []
+    for arm in run.design.arms:
+        chances = summary.chance_by_position[arm.name]
+        figures = (arm.ratio / whole, *chances[:first], min(chances), max(chances))
+        rows.append((arm.name, *(f"{figure:.1%}" for figure in figures)))
+    return Table(
+        "Each arm's chance by position",
+        ("Arm", "Ratio", *(str(position) for position in range(1, first + 1)), "Least", "Most"),
+        rows,
+        "Least and most are over every position. Each figure has a standard error of up to "
+        f"{50 / summary.replicates**0.5:.2g} percentage points.",
+    )
+
+
+def comparison(runs: Sequence[Run]) -> Table:
+    return Table(
+        "Balance against predictability",
+        (
+            "Design",
+            "Whole trial",
+            "Within a level",
+            "Within a site",
+            "Guessed: all",
+            "Guessed: site",
+        ),
+        [
+            (
+                f"{number}. {run.candidate.label}",
+                f"{run.summary.overall.design.mean:.2f}",
+                f"{run.level_imbalance:.2f}",
+                f"{run.summary.sites.pooled.design.mean:.2f}",
+                f"{run.summary.predictability.knowing_all:.1%}",
+                f"{run.summary.predictability.knowing_site:.1%}",
+            )
+            for number, run in enumerate(runs, 1)
+        ],
+        "Mean imbalance in subjects; then how often the next arm is guessed by someone who knows "
+        "all the earlier allocations, or only their own site's.",
+    )
