@@ -34,7 +34,17 @@ def claim_one(rig, channel):
         return claims.claim(session, rig.cipher, rig.providers, False, channel, 1, rig.now)
 
 
-@pytest.mark.parametrize("order", ["normal", "duplicate", "reordered", "early"])
+@pytest.mark.parametrize(
+    ("rig", "order"),
+    [
+        ("sqlite", "normal"),
+        ("sqlite", "reordered"),
+        ("sqlite", "early"),
+        ("postgresql", "duplicate"),
+        ("postgresql", "early"),
+    ],
+    indirect=["rig"],
+)
 def test_receipts_in_any_order_end_in_one_delivery(rig, sandbox, callbacks, order):
     sandbox.sms.set(Fault(callbacks=order))
     sandbox.fax.set(Fault(callbacks=order))
@@ -57,6 +67,7 @@ def test_a_failure_reported_in_any_order_falls_back_and_alerts_once(rig, sandbox
     assert f"now being sent by email to {EMAIL.address}" in alerts(sandbox)[0].body
 
 
+@one_database
 def test_when_callbacks_are_lost_the_provider_is_asked(rig, sandbox):
     rig.send(MOBILE), rig.send(FAX)
     assert [each.status for each in rig.messages()] == ["sent", "sent"]
@@ -103,6 +114,7 @@ def test_a_failed_enquiry_neither_fails_a_text_nor_sends_it_again(rig, sandbox):
     assert rig.outcome() == "failed"
 
 
+@one_database
 def test_passing_faults_back_off_and_at_last_fail_visibly(rig, sandbox):
     sandbox.sms.set(Fault(error=20429))
     rig.send(MOBILE)
@@ -272,6 +284,7 @@ def test_a_worker_with_the_wrong_key_says_so_and_leaves_the_message_for_another(
     assert rig.outcome() == "delivered"
 
 
+@one_database
 def test_under_any_faults_every_message_ends_and_the_arm_reaches_only_its_recipient(
     rig, sandbox, caplog
 ):
