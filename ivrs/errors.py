@@ -32,6 +32,14 @@ class Problems(Refusal):
         super().__init__("\n".join(self.problems))
 
 
+class BadRows(Problems):
+    """Problems with the items of a batch, each with its index in the batch, from 0."""
+
+    def __init__(self, rows: Iterable[tuple[int, str]]) -> None:
+        self.rows = list(rows)
+        super().__init__(message for _, message in self.rows)
+
+
 class Denied(Refusal):
     """The actor has not proved who they are, or is outside their trial, role or sites."""
 

@@ -18,6 +18,7 @@ from ivrs.protocol.questions import Question
 
 MAX_SUBJECT = 40
 MAX_TEXT = 200
+PIN = re.compile(r"[0-9]{6,12}")
 
 _QUOTES = str.maketrans("‘’“”–—", "''\"\"--")
 _KEYPAD = str.maketrans("ABCDEFGHIJKLMNOPQRSTUVWXYZ", "22233344455566677778889999")
@@ -54,6 +55,8 @@ def read_subject(protocol: Protocol, text: str) -> str:
     """A new subject's identifier, in the letter case that the trial's pattern wants."""
     text = tidy(text)
     if 0 < len(text) <= MAX_SUBJECT:
+        if protocol.subject.numbering:
+            return text
         for candidate in (text, text.upper(), text.lower()):
             if re.fullmatch(protocol.subject.pattern, candidate, re.ASCII):
                 return candidate

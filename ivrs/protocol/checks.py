@@ -5,7 +5,8 @@ from collections.abc import Iterator
 from decimal import Decimal
 
 import engine
-from ivrs.protocol.definition import METHODS, PLACES, Protocol
+from engine.parts import KINDS
+from ivrs.protocol.definition import PLACES, Protocol
 from ivrs.protocol.questions import Question, question_problems
 from ivrs.protocol.sections import FactorSection, KitRule
 from ivrs.protocol.translation import untranslated, wording_problems
@@ -96,7 +97,7 @@ def _subject_problems(protocol: Protocol, questions: dict[str, Question]) -> Fau
 
 def _method_problems(protocol: Protocol) -> Faults:
     kind = protocol.method.kind
-    allowed = {"kind", *(field.name for field in dataclasses.fields(METHODS[kind]))}
+    allowed = {"kind", *(field.name for field in dataclasses.fields(KINDS[kind]))}
     stray = protocol.method.model_fields_set - allowed
     for key in sorted(stray):
         yield f"method.{key}", f'does not apply to kind = "{kind}". Remove it'

@@ -5,12 +5,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import date
 from functools import cached_property
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 import phonenumbers
 from pydantic import AfterValidator, Field
 
 import engine
+from engine.parts import KINDS
 from ivrs.protocol import measures
 from ivrs.protocol.questions import Question
 from ivrs.protocol.sections import (
@@ -29,12 +30,6 @@ from ivrs.protocol.sections import (
 )
 
 PLACES = ("site", "country")
-METHODS: dict[str, Any] = {
-    "minimisation": engine.Minimisation,
-    "blocks": engine.Blocks,
-    "list": engine.PreparedList,
-    "simple": engine.Simple,
-}
 
 
 def _identifier(value: str) -> str:
@@ -116,7 +111,7 @@ class Protocol(Section):
     def design(self) -> engine.Design:
         """The engine's view of the trial. The gateway vouches for sites and countries."""
         factors = tuple(engine.Factor(f.name, self.levels_of(f), f.weight) for f in self.factors)
-        method = METHODS[self.method.kind](
+        method = KINDS[self.method.kind](
             **self.method.model_dump(exclude={"kind"}, exclude_none=True)
         )
         if self.treatments:
@@ -156,6 +151,15 @@ class Protocol(Section):
                     level = measures.cut_level(factor.cuts, value)
                 levels[factor.name] = level
         return levels
+
+    def inessential(self, *, screened: bool) -> frozenset[str]:
+        """Questions on which no level, kit or duplicate check depends; nor, unless the patient
+        was `screened` elsewhere, eligibility."""
+        needed = {factor.name for factor in self.factors} | {r.question for r in self.kits.rules}
+        if not screened:
+            needed.update(q.name for q in self.questions if q.decides_eligibility)
+        needed.update(name for name in self.subject.duplicates if self.question(name).keyable)
+        return frozenset(self._questions.keys() - needed)
 
     def dose(self, answers: Mapping[str, str], today: date) -> Dose:
         """The kits that these answers call for: the first rule that fits, or the default."""

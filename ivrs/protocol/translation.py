@@ -7,7 +7,7 @@ from ivrs.protocol.catalogue import catalogue, placeholders
 from ivrs.protocol.definition import Protocol
 
 # A phrase that dropped one of these would leave its reader without the point of it.
-_ESSENTIAL = {"arm", "kits", "subject", "key", "check", "items", "result"}
+_ESSENTIAL = {"arm", "kits", "subject", "key", "items", "result"}
 
 
 def wording_problems(protocol: Protocol) -> Iterator[tuple[str, str]]:

@@ -34,7 +34,9 @@ class Call(Base):
     person_id: Mapped[int | None] = mapped_column(ForeignKey("people.id"))
     site_id: Mapped[int | None] = mapped_column(ForeignKey("sites.id"), index=True)
     subject_id: Mapped[int | None] = mapped_column(ForeignKey("subjects.id"))  # the latest one
-    unheard: Mapped[bool] = mapped_column(default=False)  # nothing shows that its result got through
+    unheard: Mapped[bool] = mapped_column(
+        default=False
+    )  # nothing shows that its result got through
 
     person: Mapped[Person | None] = relationship()
     site: Mapped[Site | None] = relationship()

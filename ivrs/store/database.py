@@ -22,6 +22,8 @@ class Database:
         if parsed is None or parsed.get_backend_name() not in ("sqlite", "postgresql"):
             raise Refusal("DATABASE_URL must look like postgresql://user:password@host/name.")
         self.file = Path(parsed.database or "") if parsed.get_backend_name() == "sqlite" else None
+        self.reader: Engine
+        self.writer: Engine
         if self.file is not None:
             self.engine = _sqlite(url)
             self.reader = self.engine

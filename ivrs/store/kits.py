@@ -13,7 +13,7 @@ LOCATIONS = ("Manufacturer", "Distributor", "Site", "Other")
 
 
 class Kit(Base):
-    """`arm`, `block` and `shuffle` are not for the blinded, who get kits in the order of `code`."""
+    """The blinded see no `arm`, `shuffle` or `seal`, and get kits in the order of `code`."""
 
     __tablename__ = "kits"
     __table_args__ = (
@@ -30,6 +30,7 @@ class Kit(Base):
     arm: Mapped[str]
     block: Mapped[int]
     shuffle: Mapped[str]  # a keyed digest of the code: the random order within a block
+    seal: Mapped[str]
     type: Mapped[str]
     batch: Mapped[str]
     expiry: Mapped[date | None]

@@ -26,7 +26,7 @@ class Person(Base):
     mobile: Mapped[str]
     fax: Mapped[str]
     roles: Mapped[list[str]]
-    everywhere: Mapped[bool]  # true exactly when no site is listed
+    everywhere: Mapped[bool]  # not held to the sites listed
     language: Mapped[str]
     voice: Mapped[str]
     pin_hash: Mapped[str]
@@ -47,7 +47,7 @@ class Posting(Base):
 
 
 class UnblindedIdentity(Base):
-    """A number, email address, mobile or fax that has ever belonged to an unblinded person."""
+    """A number, email address or mobile that has ever belonged to an unblinded person."""
 
     __tablename__ = "unblinded_identities"
 

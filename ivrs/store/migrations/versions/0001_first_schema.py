@@ -320,6 +320,7 @@ def upgrade() -> None:
         sa.Column("arm", sa.String(), nullable=False),
         sa.Column("block", sa.Integer(), nullable=False),
         sa.Column("shuffle", sa.String(), nullable=False),
+        sa.Column("seal", sa.String(), nullable=False),
         sa.Column("type", sa.String(), nullable=False),
         sa.Column("batch", sa.String(), nullable=False),
         sa.Column("expiry", sa.Date(), nullable=True),

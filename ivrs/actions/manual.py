@@ -1,0 +1,95 @@
+"""Recording an allocation that was made outside the gateway."""
+
+from collections.abc import Mapping
+from datetime import UTC, datetime
+
+from sqlalchemy import select
+
+import engine
+from ivrs.actions.access import Actor, Can
+from ivrs.actions.audit import checked_reason
+from ivrs.actions.enrolment import Entry, enrol, require_country, require_new
+from ivrs.actions.gateway import Work
+from ivrs.actions.notify import Audience
+from ivrs.actions.sites import find_site
+from ivrs.actions.subjects import result_of
+from ivrs.actions.tallies import tally_for
+from ivrs.actions.trials import seed_of
+from ivrs.errors import Conflict, Refusal
+from ivrs.protocol import Protocol
+from ivrs.protocol.answers import read_all, read_subject, tidy
+from ivrs.protocol.results import Result
+from ivrs.store.kits import Kit
+from ivrs.store.subjects import Subject
+
+
+def record_manual(
+    work: Work,
+    actor: Actor,
+    *,
+    site: str,
+    subject: str | None,
+    answers: Mapping[str, str],
+    at: datetime,
+    reason: str,
+    arm: str | None = None,
+    kit: str | None = None,
+    request: str | None = None,
+    notify: bool = True,
+) -> Result:
+    """It has happened already, so neither eligibility, the limit nor a closed site stops it.
+
+    Give the `kit` in a trial with kits, and otherwise the `arm`. Only the unblinded can give
+    the arm of a blinded trial.
+    """
+    trial = work.lock(actor.trial)
+    protocol = work.protocol(trial.id)
+    actor.require(Can.DESIGN if protocol.blinded and arm else Can.RECORD)
+    actor.require_present()
+    reason = checked_reason(reason)
+    if request is not None:
+        earlier = work.session.scalar(select(Subject).filter_by(trial_id=trial.id, request=request))
+        if earlier is not None:
+            return result_of(work, earlier)
+    place = find_site(work, actor, site)
+    require_country(protocol, place)
+    if subject or protocol.subject.numbering is None:
+        subject = read_subject(protocol, subject or "")
+        require_new(work, actor, subject, place)
+    if at.tzinfo is None or at > work.now:
+        raise Refusal("Give the time of the randomisation, which cannot be to come.", field="at")
+    optional = protocol.inessential(screened=True)
+    checked = read_all(protocol, answers, place.local(at).date(), optional)
+    entry = Entry(protocol, trial.version, place, subject, checked, at.astimezone(UTC), request)
+    arm, kits = _arm_and_kits(work, protocol, arm, kit)
+
+    with tally_for(work, protocol, entry.levels) as tally:
+        seed = seed_of(work, trial.id)
+        allocation = engine.manual(protocol.design, entry.levels, arm, seed, trial.allocated + 1)
+        engine.record(protocol.design, tally, allocation)
+    stored, result = enrol(work, actor, entry, allocation, kits, reason)
+    if notify:
+        audience = Audience(work, protocol, place, at)
+        work.send(audience.results("randomisation", actor, stored, result))
+    return result
+
+
+def _arm_and_kits(
+    work: Work, protocol: Protocol, arm: str | None, code: str | None
+) -> tuple[str, dict[int, str]]:
+    if not code:
+        if arm not in protocol.arm_names:
+            if protocol.uses_kits and not arm:
+                raise Refusal("Give the code of the kit that was used.", field="kit")
+            raise Refusal(f"Give the arm: {', '.join(protocol.arm_names)}.", field="arm")
+        return arm, {}
+    kit = work.session.scalar(
+        select(Kit)
+        .filter_by(trial_id=protocol.id, code=tidy(code).upper())
+        .execution_options(populate_existing=True)
+    )
+    if kit is None or kit.subject_id is not None:
+        raise Conflict(f'"{code}" is not an unused kit of this trial.', field="kit")
+    if arm and arm != kit.arm:
+        raise Conflict(f'Kit "{code}" does not hold that arm.', field="arm")
+    return kit.arm, {kit.id: kit.code}

@@ -1,0 +1,16 @@
+"""Assembling the web application."""
+
+from flask import Flask
+
+from ivrs.actions.gateway import Gateway
+from ivrs.settings import read_settings
+from ivrs.telephony.webhooks import telnyx_blueprint, twilio_blueprint
+
+
+def create_app(gateway: Gateway | None = None) -> Flask:
+    """By default, for the installation that the environment describes."""
+    gateway = gateway or Gateway(read_settings())
+    app = Flask("ivrs", static_folder=None)
+    app.register_blueprint(twilio_blueprint(gateway))
+    app.register_blueprint(telnyx_blueprint(gateway))
+    return app

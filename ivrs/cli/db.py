@@ -1,0 +1,18 @@
+"""`ivrs db`."""
+
+import click
+
+from ivrs.settings import read_settings
+from ivrs.store import schema
+
+
+@click.group()
+def db() -> None:
+    """Create or migrate the database."""
+
+
+@db.command()
+def upgrade() -> None:
+    """Create the database, or bring it up to date."""
+    schema.upgrade(read_settings())
+    click.echo(f"The database is at revision {schema.HEAD}.")

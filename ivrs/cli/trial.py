@@ -1,0 +1,90 @@
+"""`ivrs trial`."""
+
+from pathlib import Path
+
+import click
+from sqlalchemy import select
+
+from ivrs.actions.trials import change_settings, check_trial, languages_in_use, load_trial
+from ivrs.cli.opening import as_operator, open_gateway, trial_argument
+from ivrs.cli.printing import print_table
+from ivrs.protocol import Protocol, read_trial_text
+from ivrs.protocol.checks import warnings
+from ivrs.store.trials import Trial
+
+file_argument = click.argument("file", type=click.Path(path_type=Path))
+
+
+@click.group()
+def trial() -> None:
+    """Check and load trial files; switch randomisation on or off."""
+
+
+def _warn(protocol: Protocol, languages: tuple[str, ...] = ()) -> None:
+    for warning in warnings(protocol, languages):
+        click.echo(f"Warning: {warning}")
+
+
+@trial.command()
+@file_argument
+def check(file: Path) -> None:
+    """Check a trial file. It needs no database, and stores nothing."""
+    protocol = check_trial(read_trial_text(file))
+    _warn(protocol)
+    click.echo(
+        f"{file} is sound: {protocol.name}, {protocol.method.kind}, arms "
+        f"{', '.join(protocol.arm_names)}; questions: {len(protocol.questions)}, "
+        f"factors: {len(protocol.factors)}."
+    )
+
+
+@trial.command()
+@file_argument
+@click.option("--reason", default="", help="Why a stored trial is being changed.")
+def load(file: Path, reason: str) -> None:
+    """Store a trial file, as a new trial or as its next version."""
+    text = read_trial_text(file)
+    check_trial(text)
+    with open_gateway() as gateway, gateway.write() as work:
+        loaded = load_trial(work, text, reason)
+        languages = languages_in_use(work, loaded.protocol.id)
+    if loaded.difference:
+        click.echo(loaded.difference)
+    _warn(loaded.protocol, languages)
+    state = "Loaded" if loaded.changed else "No change to"
+    click.echo(f"{state} {loaded.protocol.id}, version {loaded.version}.")
+
+
+@trial.command("list")
+def list_trials() -> None:
+    """The trials of this installation."""
+    with open_gateway() as gateway, gateway.read() as work:
+        print_table(
+            ["Trial", "Name", "Phone", "Version", "Subjects", "Randomisation"],
+            (
+                (
+                    t.id,
+                    work.protocol(t.id).name,
+                    t.phone,
+                    t.version,
+                    t.allocated,
+                    _on(t.randomising),
+                )
+                for t in work.session.scalars(select(Trial).order_by(Trial.id)).all()
+            ),
+        )
+
+
+def _on(randomising: bool) -> str:
+    return "on" if randomising else "off"
+
+
+@trial.command()
+@trial_argument
+@click.argument("state", type=click.Choice(["on", "off"]))
+@click.option("--reason", default="", help="For the audit trail.")
+def randomisation(trial_id: str, state: str, reason: str) -> None:
+    """Switch randomisation on or off. Unblinding works either way."""
+    with as_operator(trial_id) as (work, actor):
+        change_settings(work, actor, randomising=state == "on", reason=reason)
+    click.echo(f"Randomisation is {state} for {trial_id}.")

@@ -1,0 +1,122 @@
+"""Moving between steps: forward to the first thing missing, back, again, or to the end."""
+
+from dataclasses import replace
+from typing import Any
+
+from ivrs.dialogue import prompts
+from ivrs.dialogue.prompts import form_of, slots, words_for
+from ivrs.dialogue.state import Form, Line, Move, Prompt, Prompted, Request, State, Step
+from ivrs.protocol import Protocol
+from ivrs.protocol.answers import Ineligible, check_eligible
+
+MOST_SLIPS = 3
+
+
+def with_form(state: State, **changes: Any) -> State:
+    return replace(state, form=replace(form_of(state), **changes))
+
+
+def note(state: State, *texts: str) -> State:
+    return replace(state, notes=(*state.notes, *map(Line, texts)))
+
+
+def ask(protocol: Protocol, state: State, step: Step, question: str = "") -> Prompted:
+    if (step, question) != (state.step, state.question):
+        state = replace(state, step=step, question=question, slips=0)
+    return ask_again(protocol, state)
+
+
+def ask_again(protocol: Protocol, state: State) -> Prompted:
+    return replace(state, notes=()), Prompt(
+        state.result if state.step == "result" else (),
+        (*state.notes, *prompts.ask(protocol, state)),
+        "key" if prompts.takes_one_key(protocol, state) else "keys",
+    )
+
+
+def ask_for(protocol: Protocol, state: State, slot: str) -> Move:
+    steps: tuple[Step, ...] = ("site", "subject")
+    if form_of(state).task != "randomise":
+        steps += ("reason", "recipient")
+    step = next((step for step in steps if step == slot), None)
+    return ask(protocol, state, step) if step else ask(protocol, state, "question", slot)
+
+
+def slip(protocol: Protocol, state: State, hint: str) -> Move:
+    """A hint and the question again, or after too many, a polite end."""
+    state = note(replace(state, slips=state.slips + 1), hint)
+    if state.slips < MOST_SLIPS:
+        return ask_again(protocol, state)
+    return end_with_help(protocol, state, "gave_up", words_for(protocol, state)("give_up"))
+
+
+def end(protocol: Protocol, state: State, outcome: str, *texts: str) -> Move:
+    goodbye = [words_for(protocol, state)("goodbye")] if state.spoken else []
+    told = note(state, *texts, *goodbye).notes
+    # What a call achieved matters more than how it then trailed off.
+    if outcome in ("", "gave_up") or state.outcome in ("randomised", "dispensed", "unblinded"):
+        outcome = state.outcome or outcome
+    return replace(state, step="done", notes=(), outcome=outcome), Prompt(told)
+
+
+def end_with_help(protocol: Protocol, state: State, outcome: str, *texts: str) -> Move:
+    return end(protocol, state, outcome, *texts, words_for(protocol, state).helpline())
+
+
+def menu(protocol: Protocol, state: State) -> Prompted:
+    return ask(protocol, replace(state, form=None, result=()), "menu")
+
+
+def advance(protocol: Protocol, state: State) -> Move:
+    """Check what has not been checked, or ask for what is missing, or read it all back."""
+    form = form_of(state)
+    if form.task == "randomise" and form.place is None:
+        if form.site is None and form.choosing_site:
+            return ask(protocol, state, "site")
+        return state, Request("open_site")
+    if form.subject is not None and not form.found:
+        return state, Request("look_up")
+    if form.place is not None:
+        try:
+            check_eligible(protocol, form.answers, form.place.today)
+        except Ineligible:
+            return state, Request("exclude")
+    for slot in slots(protocol, state):
+        if not _filled(form, slot):
+            return ask_for(protocol, with_form(state, trusted=False), slot)
+    if form.trusted or (form.task == "code" and state.spoken):
+        return state, Request(form.task)
+    return ask(protocol, state, "confirm")
+
+
+def back(protocol: Protocol, state: State) -> Move:
+    if state.step in ("number", "pin"):
+        return ask(protocol, replace(state, number=""), "number")
+    if state.form is None or state.step == "result":
+        return menu(protocol, state)
+    order, here = slots(protocol, state), state.question or state.step
+    if state.step == "confirm":
+        earlier = order
+    elif state.step == "change" or _filled(state.form, here):
+        return advance(protocol, state)  # thought better of a change
+    else:
+        earlier = order[: order.index(here)]
+    if earlier:
+        return advance(protocol, replace(state, form=emptied(state.form, earlier[-1])))
+    return menu(protocol, state) if state.spoken else ask_again(protocol, state)
+
+
+def _filled(form: Form, slot: str) -> bool:
+    if form.task == "randomise" and slot not in ("site", "subject"):
+        return slot in form.answers
+    return getattr(form, slot) is not None
+
+
+def emptied(form: Form, slot: str) -> Form:
+    if slot == "site":
+        return replace(form, site=None, place=None)
+    if slot == "subject":
+        return replace(form, subject=None, found=False)
+    if form.task == "randomise":
+        return replace(form, answers={k: v for k, v in form.answers.items() if k != slot})
+    return replace(form, reason=None) if slot == "reason" else replace(form, recipient=None)

@@ -1,0 +1,147 @@
+"""What is said at each step."""
+
+from collections.abc import Sequence
+
+from ivrs.dialogue.state import MENU, Form, Line, State
+from ivrs.protocol import Protocol, Question
+from ivrs.protocol.answers import numbered
+from ivrs.protocol.results import Result
+from ivrs.protocol.wording import MASK, Words
+
+MOST_FOR_ONE_KEY = 9
+
+
+def words_for(protocol: Protocol, state: State) -> Words:
+    return Words(protocol, state.language, state.spoken)
+
+
+def form_of(state: State) -> Form:
+    assert state.form is not None, f"no task is in hand at the step {state.step}"
+    return state.form
+
+
+def slots(protocol: Protocol, state: State) -> list[str]:
+    """What the task needs, in the order of asking: "site", "subject", questions' names, ..."""
+    form = form_of(state)
+    if form.task != "randomise":
+        return ["subject", "reason", "recipient"][: {"code": 1, "kit": 2, "unblind": 3}[form.task]]
+    return [
+        *(["site"] if form.choosing_site else []),
+        *([] if protocol.subject.numbering else ["subject"]),
+        *(q.name for q in protocol.questions if q.keyable or not state.spoken),
+    ]
+
+
+def changeable(protocol: Protocol, state: State) -> list[str]:
+    """The questions come first, so that the nth question is changed with the key n."""
+    return sorted(slots(protocol, state), key=lambda slot: {"subject": 1, "site": 2}.get(slot, 0))
+
+
+def options(protocol: Protocol, state: State) -> list[str]:
+    """What can be picked by position at this step."""
+    words = words_for(protocol, state)
+    if state.step == "question":
+        question = protocol.question(state.question)
+        return [words.option(question, option) for option in question.options]
+    if state.step == "reason":
+        return words.reasons("kit" if form_of(state).task == "kit" else "unblind")
+    if state.step == "recipient":
+        return [name for _, name in form_of(state).people]
+    if state.step == "change":
+        return [_title(words, slot) for slot in changeable(protocol, state)]
+    return []
+
+
+def takes_one_key(protocol: Protocol, state: State) -> bool:
+    if state.step == "confirm":
+        return form_of(state).task != "unblind"
+    if state.step in ("menu", "result", "hold"):
+        return True
+    return 0 < len(options(protocol, state)) <= MOST_FOR_ONE_KEY
+
+
+def ask(protocol: Protocol, state: State) -> list[Line]:
+    words = words_for(protocol, state)
+    match state.step:
+        case "menu":
+            tasks = state.caller.tasks if state.caller else ()
+            return [Line(words(f"menu_{task}")) for task in MENU if task in tasks]
+        case "question":
+            question = protocol.question(state.question)
+            return _lines(words.local(question.ask), *how_to_answer(words, question))
+        case "reason" | "recipient" | "change":
+            task = f"{form_of(state).task}_" if state.step == "reason" else ""
+            return _lines(
+                words(f"ask_{task}{state.step}"), *listed(words, options(protocol, state))
+            )
+        case "confirm":
+            return _read_back(protocol, state)
+        case "result":
+            return _lines(words("ask_repeat"))
+        case "hold":
+            return _lines(words("still_sending" if state.holds else "hold"))
+    return _lines(words(f"ask_{state.step}"))
+
+
+def how_to_answer(words: Words, question: Question) -> list[str]:
+    if question.options:
+        names = [words.option(question, option) for option in question.options]
+        if not words.spoken and not numbered(question):
+            return [words("reply_with", items=", ".join(names))]
+        return listed(words, names)
+    if question.type == "text":
+        return []
+    return [words("how_decimal" if question.decimals else f"how_{question.type}")]
+
+
+def listed(words: Words, names: Sequence[str]) -> list[str]:
+    if not words.spoken:
+        items = (words("option", option=name, key=key) for key, name in enumerate(names, 1))
+        return [words("reply_with", items=", ".join(items))]
+    each = [words("option", option=name, key=key) for key, name in enumerate(names, 1)]
+    return [words("options"), *each] if len(names) > MOST_FOR_ONE_KEY else each
+
+
+def _read_back(protocol: Protocol, state: State) -> list[Line]:
+    words, form = words_for(protocol, state), form_of(state)
+    subject = words.characters(form.subject or "")
+    if form.task == "code":
+        return _lines(words("ask_pin_for_code", subject=subject))
+    if form.task == "kit":
+        reason = words.reasons("kit")[form.reason or 0]
+        return _lines(words("check_kit", subject=subject, reason=reason), words("ask_confirm_kit"))
+    if form.task == "unblind":
+        person = form.people[form.recipient or 0][1]
+        check = words("check_unblind", subject=subject, person=person)
+        return _lines(check, words("ask_confirm_unblind"))
+
+    def item(slot: str, value: str) -> str:
+        return words("item", name=_title(words, slot), value=value)
+
+    lines = _lines(words("check"), *([item("subject", subject)] if subject else []))
+    lines += _lines(item("site", form.place.name if form.place else ""))
+    for question in protocol.questions:
+        if question.name in form.answers:
+            said = item(question.name, words.answer(question, form.answers[question.name]))
+            lines.append(Line(said, item(question.name, MASK) if question.encrypt else None))
+    trusted = protocol.text.trust_mobile and not state.spoken
+    return lines + _lines(words("ask_confirm_trusted" if trusted else "ask_confirm"))
+
+
+def result_lines(words: Words, opening: str, result: Result) -> tuple[Line, ...]:
+    """Aloud, a code is given twice, with a breath before each."""
+    told = words.result(result)
+    lines = [Line(opening), Line(told, pause=True)]
+    if words.spoken and words.protocol.blinded and (result.kits or not words.protocol.uses_kits):
+        lines += [Line(words("again"), pause=True), Line(told)]
+    return (*lines, *([Line(words("in_error"))] if result.in_error else []))
+
+
+def _title(words: Words, slot: str) -> str:
+    if slot in ("site", "subject"):
+        return words(f"item_{slot}")
+    return words.protocol.question(slot).title(words.language)
+
+
+def _lines(*texts: str) -> list[Line]:
+    return list(map(Line, texts))

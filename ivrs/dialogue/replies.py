@@ -1,0 +1,147 @@
+"""What follows once a request has been carried out, or refused."""
+
+from dataclasses import replace
+
+from ivrs.dialogue import flow, prompts
+from ivrs.dialogue.flow import with_form
+from ivrs.dialogue.prompts import form_of, words_for
+from ivrs.dialogue.state import (
+    Already,
+    Delivery,
+    Form,
+    Found,
+    Move,
+    Prompt,
+    Prompted,
+    Reply,
+    Request,
+    SignedIn,
+    SiteOpen,
+    State,
+)
+from ivrs.errors import Refusal
+from ivrs.protocol import Protocol
+from ivrs.protocol.answers import Ineligible
+from ivrs.protocol.results import Result
+
+MOST_TRIES = 3
+MOST_HOLDS = 24
+
+
+def resume(protocol: Protocol, state: State, reply: Reply) -> Move:
+    match reply:
+        case Refusal():
+            return _refused(protocol, state, reply)
+        case SignedIn():
+            return _signed_in(protocol, state, reply)
+        case SiteOpen(place=None):
+            return flow.advance(protocol, with_form(state, choosing_site=True))
+        case SiteOpen():
+            state = replace(state, language=reply.language, voice=reply.voice)
+            return flow.advance(protocol, with_form(state, place=reply.place))
+        case Found():
+            state = with_form(state, subject=reply.subject, found=True, people=reply.people)
+            return flow.advance(protocol, state)
+        case Already():
+            return _already(protocol, state, reply)
+        case Delivery():
+            return _delivery(protocol, state, reply)
+        case Result():
+            return _done(protocol, state, reply)
+
+
+def _signed_in(protocol: Protocol, state: State, reply: SignedIn) -> Move:
+    caller = reply.caller
+    state = replace(state, tries=0, outcome=state.outcome.removeprefix("sign_in_failed"))
+    if state.form is not None:
+        return state, Request(state.form.task)
+    state = replace(state, caller=caller, language=caller.language, voice=caller.voice)
+    words = words_for(protocol, state)
+    if not caller.tasks:
+        return flow.end_with_help(protocol, state, "refused", words("no_options"))
+    news = [
+        words(
+            "missed_result", subject=words.characters(result.subject), result=words.result(result)
+        )
+        for _, result in reply.missed
+    ]
+    state = replace(state, missed=tuple(call for call, _ in reply.missed))
+    state, prompt = flow.menu(protocol, flow.note(state, *news))
+    if protocol.subject.numbering:
+        # With no subject number to recognise, only this news stops a second randomisation.
+        prompt = replace(prompt, told=prompt.asked[: len(news)], asked=prompt.asked[len(news) :])
+    return state, prompt
+
+
+def _refused(protocol: Protocol, state: State, refusal: Refusal) -> Move:
+    words = words_for(protocol, state)
+    said = words.refusal(refusal)
+    if refusal.code == "not_recognised":
+        state = flow.note(replace(state, tries=state.tries + 1), said)
+        if state.tries >= MOST_TRIES:
+            return flow.end_with_help(protocol, state, "sign_in_failed", words("too_many_tries"))
+        state = replace(state, outcome=state.outcome or "sign_in_failed")
+        return flow.ask(protocol, state, "number" if state.form is None else "confirm")
+    if refusal.code in ("unknown_site", "unknown_subject") and state.form is not None:
+        site = refusal.code == "unknown_site"
+        state = replace(state, form=flow.emptied(state.form, "site" if site else "subject"))
+        state = with_form(state, choosing_site=True) if site else state
+        return flow.slip(protocol, replace(state, step="site" if site else "subject"), said)
+    if isinstance(refusal, Ineligible):
+        return flow.end(protocol, state, "ineligible", words("not_eligible"), said)
+    return flow.end_with_help(protocol, state, "refused", said)
+
+
+def _already(protocol: Protocol, state: State, reply: Already) -> Move:
+    words = words_for(protocol, state)
+    subject, moment = words.characters(reply.subject), words.moment(reply.when)
+    opening = words("already_randomised", subject=subject, moment=moment)
+    if reply.result is None:
+        return flow.end_with_help(protocol, state, "already_randomised", opening)
+    if state.spoken or state.step == "confirm" or form_of(state).trusted:
+        return _tell(protocol, state, opening, reply.result, "already_randomised")
+    # The sender has given no PIN yet.
+    form = Form("code", subject=reply.subject, found=True)
+    state = replace(state, form=form, outcome="already_randomised")
+    return flow.advance(protocol, flow.note(state, opening))
+
+
+def _done(protocol: Protocol, state: State, result: Result) -> Move:
+    words, task = words_for(protocol, state), form_of(state).task
+    subject = words.characters(result.subject)
+    if task == "code":
+        moment = words.moment(result.randomised_at)
+        opening = words("randomised_before", subject=subject, moment=moment)
+        return _tell(protocol, state, opening, result, "result_heard")
+    outcome = "randomised" if task == "randomise" else "dispensed"
+    state = replace(state, unheard=state.spoken)
+    state, prompt = _tell(protocol, state, words(outcome, subject=subject), result, outcome)
+    return state, replace(prompt, sent=not state.spoken)
+
+
+def _tell(protocol: Protocol, state: State, opening: str, result: Result, outcome: str) -> Prompted:
+    lines = prompts.result_lines(words_for(protocol, state), opening, result)
+    if state.outcome == "randomised":
+        outcome = state.outcome
+    state = replace(state, subject_id=result.subject_id, outcome=outcome, result=lines, notes=())
+    if not state.spoken:
+        return replace(state, step="done"), Prompt(lines)
+    return flow.ask(protocol, state, "result")
+
+
+def _delivery(protocol: Protocol, state: State, reply: Delivery) -> Move:
+    words, form = words_for(protocol, state), form_of(state)
+    if state.step != "hold":
+        subject, person = words.characters(form.subject or ""), form.people[form.recipient or 0][1]
+        state = replace(
+            state, unblinding=reply.unblinding, subject_id=reply.subject_id, outcome="unblinded"
+        )
+        state = flow.note(state, words("unblinded", subject=subject, person=person))
+        return flow.ask(protocol, state, "hold") if state.spoken else flow.end(protocol, state, "")
+    if reply.outcome == "delivered":
+        return flow.end(protocol, state, "", words("delivered"))
+    if reply.outcome == "failed":
+        return flow.end_with_help(protocol, state, "", words("not_delivered"))
+    if state.holds >= MOST_HOLDS:
+        return flow.end_with_help(protocol, state, "", words("not_confirmed"))
+    return flow.ask_again(protocol, replace(state, holds=state.holds + 1))

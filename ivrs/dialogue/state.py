@@ -1,0 +1,170 @@
+"""What the dialogue remembers, says, asks for and is told."""
+
+from dataclasses import dataclass, field
+from datetime import date, datetime
+from typing import Literal
+
+from pydantic import TypeAdapter
+
+from ivrs.errors import Refusal
+from ivrs.protocol.results import Result
+
+Task = Literal["randomise", "code", "kit", "unblind"]
+Step = Literal[
+    "number",
+    "pin",
+    "menu",
+    "site",
+    "subject",
+    "question",
+    "reason",
+    "recipient",
+    "confirm",
+    "change",
+    "result",
+    "hold",
+    "done",
+]
+MENU: dict[Task, str] = {"randomise": "1", "code": "2", "kit": "3", "unblind": "9"}
+
+
+@dataclass(frozen=True)
+class Line:
+    text: str
+    logged: str | None = None  # what the call log shows in its place
+    pause: bool = False  # a second's silence comes first
+
+
+@dataclass(frozen=True)
+class Prompt:
+    """No key interrupts `told`. With no `expects`, the conversation is over."""
+
+    told: tuple[Line, ...] = ()
+    asked: tuple[Line, ...] = ()
+    expects: Literal["key", "keys"] | None = None
+    sent: bool = False  # the outbox carries this reply, so the webhook does not
+
+
+@dataclass(frozen=True)
+class Place:
+    identifier: str
+    name: str
+    today: date
+
+
+@dataclass(frozen=True)
+class Caller:
+    id: int
+    number: str
+    tasks: tuple[Task, ...]
+    language: str
+    voice: str
+
+
+@dataclass(frozen=True)
+class Form:
+    """What has been gathered for the task in hand."""
+
+    task: Task
+    site: str | None = None
+    place: Place | None = None  # the site, once it is known to be open
+    choosing_site: bool = False
+    subject: str | None = None
+    found: bool = False  # the subject has been looked up
+    answers: dict[str, str] = field(default_factory=dict)
+    reason: int | None = None
+    people: tuple[tuple[int, str], ...] = ()
+    recipient: int | None = None  # an index into `people`
+    trusted: bool = False  # a complete text from a trusted mobile, which needs no read-back
+
+
+@dataclass(frozen=True)
+class State:
+    spoken: bool
+    language: str
+    voice: str = ""
+    step: Step = "number"
+    question: str = ""
+    number: str = ""
+    caller: Caller | None = None
+    form: Form | None = None
+    notes: tuple[Line, ...] = ()  # to be said with the next prompt
+    slips: int = 0
+    tries: int = 0
+    after_one_key: bool = False
+    result: tuple[Line, ...] = ()
+    subject_id: int | None = None
+    unheard: bool = False
+    missed: tuple[int, ...] = ()  # calls whose results the menu has just retold
+    unanswered: tuple[str, ...] = ()  # read-backs whose confirming text may still be on its way
+    unblinding: int | None = None
+    holds: int = 0
+    outcome: str = ""
+
+
+@dataclass(frozen=True)
+class Request:
+    """Something to be done. Its arguments are in the state, bar the PIN, which is never kept."""
+
+    action: Literal[
+        "sign_in",
+        "open_site",
+        "look_up",
+        "exclude",
+        "randomise",
+        "code",
+        "kit",
+        "unblind",
+        "delivery",
+    ]
+    pin: str = field(default="", repr=False)
+
+
+@dataclass(frozen=True)
+class SignedIn:
+    caller: Caller
+    missed: tuple[tuple[int, Result], ...] = ()
+
+
+@dataclass(frozen=True)
+class SiteOpen:
+    place: Place | None  # None: there are several, so ask
+    language: str
+    voice: str
+
+
+@dataclass(frozen=True)
+class Found:
+    subject: str
+    people: tuple[tuple[int, str], ...] = ()
+
+
+@dataclass(frozen=True)
+class Already:
+    subject: str
+    when: datetime
+    result: Result | None
+
+
+@dataclass(frozen=True)
+class Delivery:
+    unblinding: int
+    subject_id: int | None
+    outcome: Literal["pending", "delivered", "failed"]
+
+
+Reply = SignedIn | SiteOpen | Found | Already | Result | Delivery | Refusal
+Prompted = tuple[State, Prompt]
+Move = tuple[State, Prompt | Request]
+
+
+@dataclass(frozen=True)
+class Turn:
+    """One stored step: the input as the log may show it, the state after it, and the reply."""
+
+    heard: str | None
+    state: State
+    prompt: Prompt
+
+
+TURNS = TypeAdapter(Turn)

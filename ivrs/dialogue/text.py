@@ -1,0 +1,134 @@
+"""What a text message does."""
+
+import re
+from dataclasses import replace
+from datetime import date
+
+from ivrs.dialogue import flow, prompts
+from ivrs.dialogue.answering import answer
+from ivrs.dialogue.command import read_command, verb_of, words_of
+from ivrs.dialogue.prompts import form_of, words_for
+from ivrs.dialogue.state import MENU, Caller, Form, Move, Request, State
+from ivrs.protocol import Protocol
+from ivrs.protocol.answers import PIN, BadAnswer, fold
+from ivrs.protocol.wording import MASK
+
+# Twilio answers HELP and INFO itself, and takes CANCEL, END and QUIT to mean "unsubscribe".
+GUIDE = {"guide", "menu", "?", "help"}
+RESTART = {"restart", "reset"}
+BACK = {"back", "*"}
+
+_LONG_NUMBER = re.compile(r"[0-9]{6,}")
+
+
+def _keyword(protocol: Protocol, text: str) -> str:
+    return fold(text).removeprefix(f"{protocol.id} ").rstrip(".!")
+
+
+def continues(protocol: Protocol, state: State, text: str) -> bool:
+    """Whether the text belongs to this conversation, and does not begin another."""
+    return state.step != "done" and verb_of(protocol, text) is None
+
+
+def begin(protocol: Protocol, caller: Caller, last: State | None, text: str, today: date) -> Move:
+    """The first text of a conversation. `last` is the sender's previous one, if it is recent."""
+    state = State(
+        spoken=False,
+        language=caller.language,
+        number=caller.number,
+        caller=caller,
+        unanswered=_left_unanswered(last) if last else (),
+    )
+    words = words_for(protocol, state)
+    verb = verb_of(protocol, text)
+    if verb is None:
+        if _pin_in(text):
+            state = replace(state, unanswered=state.unanswered[1:])
+            return flow.end(protocol, state, "help", words("no_conversation"))
+        return flow.end(protocol, state, "help", _guide(protocol, state))
+    if verb[0] not in caller.tasks:
+        return flow.end_with_help(protocol, state, "refused", words("not_permitted"))
+    command = read_command(protocol, *verb, today)
+    trusted = protocol.text.trust_mobile and command.task == "randomise" and command.clear
+    form = Form(command.task, subject=command.subject, answers=command.answers, trusted=trusted)
+    if not command.clear:
+        state = flow.note(state, words("hint_unread"))
+    return flow.advance(protocol, replace(state, form=form))
+
+
+def receive(protocol: Protocol, state: State, text: str) -> Move:
+    words, keyword = words_for(protocol, state), _keyword(protocol, text)
+    if keyword in RESTART:
+        state = replace(state, unanswered=_left_unanswered(state))
+        return flow.end(protocol, state, "gave_up", words("started_over"))
+    if keyword in GUIDE:
+        return flow.ask_again(protocol, flow.note(state, words("guide_short")))
+    if keyword in BACK:
+        return flow.back(protocol, state)
+    if state.step == "confirm":
+        return _confirm(protocol, state, text)
+    try:
+        return answer(protocol, state, text)
+    except BadAnswer as slip:
+        return flow.slip(protocol, state, words.refusal(slip))
+
+
+def _confirm(protocol: Protocol, state: State, text: str) -> Move:
+    words, form, keyword = words_for(protocol, state), form_of(state), _keyword(protocol, text)
+    pin = _pin_in(text)
+    # Not "1", which could be the late answer to a question.
+    agreed = keyword == "ok" and protocol.text.trust_mobile and form.task == "randomise"
+    if not pin and not agreed:
+        if keyword == "2" and form.task == "randomise" and prompts.slots(protocol, state):
+            return flow.ask(protocol, state, "change")
+        return flow.slip(protocol, state, words("hint_check"))
+    # A text carries no time of writing. While an earlier read-back is unanswered, this may be
+    # its answer, so it is spent on that one and confirms nothing.
+    others = tuple(each for each in state.unanswered if each != repr(form))
+    state = replace(state, unanswered=others[1:])
+    if others:
+        return flow.ask_again(protocol, flow.note(state, words("confirm_again")))
+    return state, Request("sign_in", pin) if pin else Request("randomise")
+
+
+def _left_unanswered(state: State) -> tuple[str, ...]:
+    left = [repr(state.form)] if state.step == "confirm" else []
+    return tuple(dict.fromkeys([*state.unanswered, *left]))
+
+
+def _pin_in(text: str) -> str:
+    digits = re.sub(r"^pin:?|[ .-]", "", fold(text))
+    return digits if PIN.fullmatch(digits) else ""
+
+
+def _guide(protocol: Protocol, state: State) -> str:
+    words = words_for(protocol, state)
+    subject = words("guide_subject")
+    values = [question.name.upper() for question in protocol.factor_questions]
+    new = values if protocol.subject.numbering else [subject, *values]
+    commands = [
+        " ".join([protocol.id, task, *(new if task == "randomise" else [subject])])
+        for task in MENU
+        if state.caller and task in state.caller.tasks
+    ]
+    return words("guide", commands="; ".join(commands)) if commands else words("no_options")
+
+
+def hide_numbers(text: str) -> str:
+    """Any long number may be a PIN in the wrong place. A phone number, after its +, is not."""
+    return re.sub(r"(\+[0-9]+)|[0-9]{6,}", lambda found: found[1] or MASK, text)
+
+
+def logged(protocol: Protocol, before: State | None, text: str, after: State) -> str:
+    """The text as the log may show it."""
+    shown = " ".join(words_of(text))
+    private = {question.name for question in protocol.questions if question.encrypt}
+    if verb := verb_of(protocol, text):
+        if private and len(verb[1]) > 1:
+            shown = f"{protocol.id} {verb[0]} {MASK}"
+    elif _keyword(protocol, text) not in GUIDE | RESTART | BACK:
+        confirming = before is not None and before.step == "confirm" and len(shown) > 2
+        understood = before is not None and after.slips == 0 and before.question not in private
+        if confirming or _pin_in(text) or (private and not understood):
+            return MASK
+    return _LONG_NUMBER.sub(MASK, re.sub(r"\b[0-9]{3}[ -][0-9]{3}\b", MASK, shown))

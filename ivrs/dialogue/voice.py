@@ -1,0 +1,91 @@
+"""What a key press does."""
+
+import re
+from dataclasses import replace
+
+from ivrs.dialogue import flow, prompts
+from ivrs.dialogue.answering import answer
+from ivrs.dialogue.prompts import form_of, words_for
+from ivrs.dialogue.state import MENU, Form, Move, Prompted, Request, State
+from ivrs.protocol import Protocol
+from ivrs.protocol.answers import PIN, BadAnswer
+from ivrs.protocol.catalogue import refusal
+from ivrs.protocol.wording import MASK
+
+MOST_KEYS = 60
+
+
+def pick_up(protocol: Protocol, language: str, voice: str) -> Prompted:
+    state = State(spoken=True, language=language, voice=voice)
+    greeting = words_for(protocol, state)("greeting", trial=protocol.name)
+    return flow.ask_again(protocol, flow.note(state, greeting))
+
+
+def press(protocol: Protocol, state: State, keys: str) -> Move:
+    """No keys means silence, or a lone hash: Twilio does not tell them apart."""
+    keys = keys.removesuffix("#")
+    habit = state.after_one_key and not keys  # many people end even a one-key answer with hash
+    state = replace(state, after_one_key=bool(keys) and prompts.takes_one_key(protocol, state))
+    words = words_for(protocol, state)
+    if state.step == "hold":
+        return state, Request("delivery")
+    if habit:
+        return flow.ask_again(protocol, state)
+    state = replace(state, unheard=False, missed=() if keys else state.missed)
+    if not keys:
+        if state.step == "result":
+            return flow.end(protocol, state, "")
+        return flow.slip(protocol, state, words("hint_silence"))
+    if keys == "*":
+        return flow.back(protocol, state)
+    try:
+        return _take(protocol, state, keys)
+    except BadAnswer as slip:
+        return flow.slip(protocol, state, words.refusal(slip))
+
+
+def _take(protocol: Protocol, state: State, keys: str) -> Move:
+    allowed = "[0-9*]" if state.step == "question" else "[0-9]"
+    if not re.fullmatch(f"{allowed}{{1,{MOST_KEYS}}}", keys):
+        raise refusal(BadAnswer, "hint_digits")
+    if _wants_pin(state):
+        if not PIN.fullmatch(keys):
+            raise refusal(BadAnswer, "hint_pin")
+        return state, Request("sign_in", keys)
+    match state.step:
+        case "number":
+            return flow.ask(protocol, replace(state, number=keys), "pin")
+        case "menu":
+            for task in state.caller.tasks if state.caller else ():
+                if MENU[task] == keys:
+                    return flow.advance(protocol, replace(state, form=Form(task)))
+        case "confirm":
+            task = form_of(state).task
+            if keys == "1":
+                return state, Request(task)
+            if keys == "2" and task == "randomise" and prompts.slots(protocol, state):
+                return flow.ask(protocol, state, "change")
+        case "result":
+            if keys == "1":
+                return flow.ask_again(protocol, state)
+        case _:
+            return answer(protocol, state, keys)
+    raise refusal(BadAnswer, "hint_option")
+
+
+def _wants_pin(state: State) -> bool:
+    return state.step == "pin" or (state.step == "confirm" and form_of(state).task == "unblind")
+
+
+def logged(protocol: Protocol, before: State, keys: str, after: State) -> str:
+    """The keys as the call log may show them. A PIN keyed at the wrong step is masked too."""
+    keys = re.sub(r"[^0-9*#]", "?", keys[:MOST_KEYS])
+    if keys in ("", "*", "#"):
+        return keys
+    private = before.step == "question" and protocol.question(before.question).encrypt
+    taken = before.step in ("site", "subject", "question") and after.step not in (
+        "done",
+        before.step,
+    )
+    moved_on = taken or after.question != before.question
+    return MASK if private or _wants_pin(before) or (PIN.search(keys) and not moved_on) else keys

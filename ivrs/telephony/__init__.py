@@ -1,0 +1,1 @@
+"""Twilio's webhooks: they run the dialogue, and render it as TwiML."""

@@ -1,0 +1,156 @@
+"""A phone call, from being picked up to its status callback."""
+
+from dataclasses import dataclass, replace
+
+from sqlalchemy import bindparam, select
+from sqlalchemy.exc import IntegrityError
+
+from ivrs.actions.calls import LAPSE, close, read_turn
+from ivrs.actions.gateway import Gateway, Work
+from ivrs.dialogue import voice
+from ivrs.dialogue.prompts import words_for
+from ivrs.dialogue.state import Line, Prompt, State, Turn
+from ivrs.protocol import Protocol
+from ivrs.protocol.catalogue import catalogue
+from ivrs.store.calls import Call, CallStep
+from ivrs.store.people import Person
+from ivrs.store.sites import Site
+from ivrs.store.trials import Trial
+from ivrs.telephony.clerk import Connection, speech
+from ivrs.telephony.turns import checked_pin, take_turn
+
+MOST_STEPS = 500
+
+_CALLS, _STEPS = (Call.metadata.tables[table.__tablename__] for table in (Call, CallStep))
+_SINCE = (
+    select(*_CALLS.c["id", "trial_id", "version", "channel", "caller", "ended_at"])
+    .add_columns(*_STEPS.c["number", "at", "turn"])
+    .join(_STEPS)
+    .where(_CALLS.c.sid == bindparam("sid"), _STEPS.c.number >= bindparam("number"))
+    .order_by(_STEPS.c.number)
+    .limit(2)
+)
+
+
+@dataclass(frozen=True)
+class Spoken:
+    """A reply, and the number that the next step will have."""
+
+    turn: Turn
+    next_step: int = 0
+
+
+def notice(key: str, protocol: Protocol | None = None, state: State | None = None) -> Spoken:
+    """A last word that is no part of the dialogue."""
+    state = state or State(spoken=True, language="en")
+    if protocol is None:
+        texts = [catalogue("en")[key]]
+    else:
+        texts = [(words := words_for(protocol, state))(key), words.helpline()]
+    return Spoken(Turn(None, state, Prompt(tuple(map(Line, texts)))))
+
+
+def pick_up(gateway: Gateway, sid: str, caller: str, dialled: str) -> Spoken:
+    try:
+        with gateway.write() as work:
+            trial = work.session.scalar(select(Trial).filter_by(phone=dialled))
+            if trial is None:
+                return notice("not_in_service")
+            protocol = work.protocol(trial.id, trial.version)
+            facts = {"trial_id": trial.id, "version": trial.version, "channel": "phone"}
+            call = Call(sid=sid, caller=caller, dialled=dialled, started_at=work.now, **facts)
+            work.session.add(call)
+            work.session.flush()
+            turn = take_turn(
+                work,
+                Connection(call.id, trial.id, trial.version, "phone", caller),
+                protocol,
+                number=0,
+                before=None,
+                move=voice.pick_up(protocol, *_speech_for(work, protocol, caller)),
+                heard=lambda _: None,
+            )
+    except IntegrityError as repeated:
+        return _stored(gateway, sid, 0, repeated)
+    return Spoken(turn, 1)
+
+
+def _speech_for(work: Work, protocol: Protocol, caller: str) -> tuple[str, str]:
+    """A registered mobile is greeted in its owner's language."""
+    owner = select(Person).filter_by(trial_id=protocol.id, mobile=caller)
+    person = work.session.scalar(owner) if caller else None
+    postings = person.postings if person else []
+    site = work.session.get(Site, postings[0].site_id) if len(postings) == 1 else None
+    return speech(protocol, person, site)
+
+
+def press(gateway: Gateway, sid: str, step: int, keys: str) -> Spoken:
+    """A step that has been taken already gets its stored reply again, and changes nothing."""
+    with gateway.read() as work:
+        rows = work.session.connection().execute(_SINCE, {"sid": sid, "number": step - 1}).all()
+        if not rows or rows[0].number != step - 1:
+            return notice("call_over")
+        last = rows[-1]
+        turn = read_turn(work.keys, last.turn)
+        if last.number == step:
+            return Spoken(turn, step + 1)
+        call, before = Connection(*last[:5]), turn.state
+        protocol = work.protocol(call.trial_id, call.version)
+    if last.ended_at or before.step == "done" or step > MOST_STEPS or work.now - last.at > LAPSE:
+        return notice("call_over", protocol, before)
+    move = voice.press(protocol, before, keys)
+    check = checked_pin(gateway, call.trial_id, move)
+    try:
+        with gateway.write() as work:
+            turn = take_turn(
+                work,
+                call,
+                protocol,
+                number=step,
+                before=before,
+                move=move,
+                heard=lambda after: voice.logged(protocol, before, keys, after),
+                check=check,
+            )
+    except IntegrityError as repeated:
+        return _stored(gateway, sid, step, repeated)
+    return Spoken(turn, step + 1)
+
+
+def _stored(gateway: Gateway, sid: str, step: int, error: IntegrityError) -> Spoken:
+    with gateway.read() as work:
+        row = work.session.execute(_SINCE, {"sid": sid, "number": step}).first()
+        if row is None:
+            raise error
+        return Spoken(read_turn(work.keys, row.turn), step + 1)
+
+
+def after_fault(gateway: Gateway, sid: str) -> Spoken:
+    """A result that was committed is given. Otherwise nothing is claimed either way, since the
+    request that failed may yet commit."""
+    with gateway.read() as work:
+        call = work.session.scalar(select(Call).filter_by(sid=sid))
+        if call is None:
+            return notice("fault")
+        steps = select(CallStep.turn).filter_by(call_id=call.id).order_by(CallStep.number.desc())
+        state = read_turn(work.keys, work.session.scalars(steps.limit(1)).one()).state
+        protocol = work.protocol(call.trial_id, call.version)
+    if state.step not in ("result", "hold"):
+        return notice("fault", protocol, state)
+    turn = notice("fault_after_result", protocol, state).turn
+    apology, helpline = turn.prompt.told
+    return Spoken(replace(turn, prompt=Prompt((apology, *state.result, helpline))))
+
+
+def note_fault(gateway: Gateway, sid: str) -> None:
+    with gateway.write() as work:
+        unfinished = select(Call).filter_by(sid=sid, outcome="in_progress").with_for_update()
+        if call := work.session.scalar(unfinished):
+            call.outcome = "fault"
+
+
+def hang_up(gateway: Gateway, sid: str, seconds: int | None) -> None:
+    with gateway.write() as work:
+        call = work.session.scalar(select(Call).filter_by(sid=sid).with_for_update(key_share=True))
+        if call is not None and (call.ended_at is None or seconds is not None):
+            close(work, call, "hung_up", seconds)

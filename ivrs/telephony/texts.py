@@ -1,0 +1,186 @@
+"""A conversation by text message."""
+
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+
+from sqlalchemy import func, select
+
+from ivrs.actions.access import actor_for
+from ivrs.actions.calls import LAPSE, close, read_turn
+from ivrs.actions.gateway import Gateway, Work
+from ivrs.actions.sites import only_site
+from ivrs.dialogue import flow, text
+from ivrs.dialogue.command import verb_of
+from ivrs.dialogue.state import Move, State, Turn
+from ivrs.protocol import Protocol
+from ivrs.protocol.answers import fold
+from ivrs.protocol.wording import MASK, Words
+from ivrs.store.calls import Call, CallStep
+from ivrs.store.people import Person
+from ivrs.store.trials import Trial
+from ivrs.telephony.clerk import Connection, caller_of
+from ivrs.telephony.turns import checked_pin, take_turn
+from notifications import outbox
+
+# Twilio acts on these itself, and sends its own reply.
+STOP = {"stop", "stopall", "unsubscribe", "cancel", "end", "quit", "revoke", "optout"}
+START = {"start", "unstop"}
+HELP = {"help", "info"}
+
+# Each reply costs money, and two robots could answer each other for ever.
+REPLIES_TO_ONE_STRANGER = 2
+REPLIES_TO_ALL_STRANGERS = 50
+GUIDES_TO_ONE_PERSON = 30
+QUOTA_PERIOD = timedelta(days=1)
+
+_ATTEMPTS = 10
+
+
+@dataclass(frozen=True)
+class Text:
+    sid: str
+    sender: str
+    dialled: str
+    body: str
+
+
+@dataclass(frozen=True)
+class _Step:
+    call_id: int
+    number: int
+    at: datetime
+    turn: bytes
+
+
+class _Overtaken(Exception):
+    """The same text, or another from its sender, was dealt with first."""
+
+
+@dataclass(frozen=True)
+class _Plan:
+    protocol: Protocol
+    version: int
+    move: Move
+    seen: _Step | None  # the sender's latest step, when the plan was made
+    before: State | None = None  # its state, if this text carries that conversation on
+    stranger: bool = False
+
+
+def receive(gateway: Gateway, message: Text) -> Turn | None:
+    """The turn that the text leads to, if any. One delivered twice gets its first reply again."""
+    keyword = fold(message.body)
+    if keyword in STOP | START | {"yes"}:
+        with gateway.write() as work:
+            outbox.set_unreachable(work.session, message.sender, keyword in STOP, work.now)
+    if keyword in STOP | START | HELP:
+        return None
+    for _ in range(_ATTEMPTS - 1):
+        try:
+            return _attempt(gateway, message)
+        except _Overtaken:
+            continue
+    return _attempt(gateway, message)
+
+
+def _attempt(gateway: Gateway, message: Text) -> Turn | None:
+    with gateway.read() as work:
+        stored = work.session.scalar(select(CallStep.turn).filter_by(message_sid=message.sid))
+        if stored is not None:
+            turn = read_turn(work.keys, stored)
+            return turn if turn.state.caller else None
+        plan = _plan(work, message)
+    if plan is None:
+        return None
+    protocol = plan.protocol
+    check = checked_pin(gateway, protocol.id, plan.move)
+    with gateway.write() as work:
+        work.lock(protocol.id)
+        latest = _latest(work, protocol.id, message.sender)
+        if _last_step(work, latest) != plan.seen:
+            raise _Overtaken
+        call = latest if latest and plan.before else _open(work, plan, latest, message)
+        turn = take_turn(
+            work,
+            Connection(call.id, protocol.id, plan.version, "sms", message.sender),
+            protocol,
+            number=plan.seen.number + 1 if plan.seen and plan.before else 0,
+            before=plan.before,
+            move=plan.move,
+            heard=lambda after: (
+                MASK if plan.stranger else text.logged(protocol, plan.before, message.body, after)
+            ),
+            check=check,
+            message_sid=message.sid,
+        )
+        if turn.state.step == "done":
+            work.session.refresh(call)
+            close(work, call, "gave_up")
+    return turn
+
+
+def _open(work: Work, plan: _Plan, latest: Call | None, message: Text) -> Call:
+    if latest is not None and latest.ended_at is None:
+        close(work, latest, "lapsed")
+    call = Call(
+        sid=message.sid,
+        trial_id=plan.protocol.id,
+        version=plan.version,
+        channel="sms",
+        caller=message.sender,
+        dialled=message.dialled,
+        started_at=work.now,
+    )
+    work.session.add(call)
+    work.session.flush()
+    return call
+
+
+def _latest(work: Work, trial_id: str, sender: str) -> Call | None:
+    query = select(Call).filter_by(trial_id=trial_id, channel="sms", caller=sender)
+    return work.session.scalar(query.order_by(Call.started_at.desc(), Call.id.desc()).limit(1))
+
+
+def _plan(work: Work, message: Text) -> _Plan | None:
+    trial = work.session.scalar(select(Trial).filter_by(phone=message.dialled))
+    if trial is None or not message.sender:
+        return None
+    protocol, latest = work.protocol(trial.id), _latest(work, trial.id, message.sender)
+    seen = _last_step(work, latest)
+    person = work.session.scalar(select(Person).filter_by(trial_id=trial.id, mobile=message.sender))
+    recent = select(func.count()).select_from(Call).filter_by(trial_id=trial.id, channel="sms")
+    recent = recent.where(Call.started_at > work.now - QUOTA_PERIOD)
+    own = recent.filter_by(caller=message.sender)
+
+    if person is None or person.suspended:
+        turned_away = [q.filter_by(outcome="unknown_sender") for q in (own, recent)]
+        from_one, from_all = (work.session.scalar(query) or 0 for query in turned_away)
+        if from_one >= REPLIES_TO_ONE_STRANGER or from_all >= REPLIES_TO_ALL_STRANGERS:
+            return None
+        said = Words(protocol, protocol.language)("suspended" if person else "unknown_sender")
+        move = flow.end(protocol, State(False, protocol.language), "unknown_sender", said)
+        return _Plan(protocol, trial.version, move, seen, stranger=True)
+
+    state = None
+    # The conversation may have lapsed, or the mobile changed hands.
+    if latest and seen and latest.person_id == person.id and work.now - seen.at <= LAPSE:
+        state = read_turn(work.keys, seen.turn).state
+        theirs = work.protocol(trial.id, latest.version)
+        if latest.ended_at is None and text.continues(theirs, state, message.body):
+            move = text.receive(theirs, state, message.body)
+            return _Plan(theirs, latest.version, move, seen, state)
+    guides = work.session.scalar(own.filter_by(outcome="help")) or 0
+    if guides >= GUIDES_TO_ONE_PERSON and verb_of(protocol, message.body) is None:
+        return None
+    actor = actor_for(work, person, "sms", message.sender)
+    site = only_site(work, actor)
+    today = (site.local(work.now) if site else work.now).date()
+    move = text.begin(protocol, caller_of(work, actor, protocol), state, message.body, today)
+    return _Plan(protocol, trial.version, move, seen)
+
+
+def _last_step(work: Work, call: Call | None) -> _Step | None:
+    if call is None:
+        return None
+    steps = select(CallStep.call_id, CallStep.number, CallStep.at, CallStep.turn)
+    steps = steps.filter_by(call_id=call.id).order_by(CallStep.number.desc())
+    return _Step(*work.session.execute(steps.limit(1)).one())
