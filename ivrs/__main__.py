@@ -1,0 +1,3 @@
+from ivrs.cli import main
+
+main(prog_name="ivrs")
