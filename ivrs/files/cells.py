@@ -1,7 +1,7 @@
 """What one cell may hold. Each parser turns its spellings into one plain text, or says why not."""
 
 import re
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 from typing import Literal
@@ -62,6 +62,13 @@ class ByColumn:
     prepare: Callable[[Evidence], Parser]
 
 
+def wrapped(parse: Parser | ByColumn, wrap: Callable[[Parser], Parser]) -> Parser | ByColumn:
+    """A parser of either kind, with `wrap` around it."""
+    if isinstance(parse, ByColumn):
+        return ByColumn(lambda evidence: wrap(parse.prepare(evidence)))
+    return wrap(parse)
+
+
 def is_missing(cell: str) -> bool:
     """How R, Stata and people write "no value". Never asked of names: NA is also Namibia."""
     return cell.casefold() in _MISSING
@@ -94,21 +101,20 @@ def yes_no(cell: str) -> str:
     raise BadCell("is neither yes nor no. Write yes or no")
 
 
-def one_of(options: Iterable[str], synonyms: Mapping[str, str] | None = None) -> Parser:
+def one_of(options: Iterable[str], synonyms: Iterable[tuple[str, str]] = ()) -> Parser:
     """One of `options`, in any letter case. Never the nearest one."""
     options = tuple(options)
     meanings: dict[str, set[str]] = {}
-    for option in options:
-        meanings.setdefault(fold(option), set()).add(option)
-    for synonym, option in (synonyms or {}).items():
-        meanings.setdefault(fold(synonym), {option})
+    for spelling, option in [*zip(options, options, strict=True), *synonyms]:
+        meanings.setdefault(fold(spelling), set()).add(option)
 
     def parse(cell: str) -> str:
         if cell in options:
             return str(cell)
         found = meanings.get(fold(cell), set())
         if len(found) != 1:
-            raise BadCell(f"is not known. Use one of: {', '.join(options)}")
+            more = " and others" if len(options) > 12 else ""
+            raise BadCell(f"is not known. Use one of: {', '.join(options[:12])}{more}")
         return next(iter(found))
 
     return parse

@@ -16,6 +16,8 @@ class Column:
     """A column that a file must have, or may have if it is `optional`.
 
     Its cells must be filled unless it is `optional` or `blank`. No message shows a `secret` cell.
+    `fallbacks` are vaguer than `synonyms`, and count only if no other heading fits. With `heading`,
+    the user has said which column it is, and no other will do.
     """
 
     name: str
@@ -24,6 +26,8 @@ class Column:
     optional: bool = False
     blank: bool = False
     secret: bool = False
+    fallbacks: tuple[str, ...] = ()
+    heading: str = ""
 
 
 def heading_key(heading: str) -> str:
@@ -43,11 +47,12 @@ class Header:
         return [text for place, text in enumerate(self.headings) if text and place not in used]
 
     def missing(self, columns: Sequence[Column]) -> list[Column]:
-        return [c for c in columns if not c.optional and c.name not in self.places]
+        return [c for c in columns if (c.heading or not c.optional) and c.name not in self.places]
 
     def problems(self, columns: Sequence[Column]) -> Iterator[str]:
         for column in self.missing(columns):
-            yield f'Row {self.row}: there is no "{column.name}" column. Add it, or rename it.'
+            name = column.heading or column.name
+            yield f'Row {self.row}: there is no "{name}" column. Add it, or rename it.'
         for name, places in self.places.items():
             if len(places) > 1:
                 both = " and ".join(f'"{self.headings[place]}"' for place in places[:2])
@@ -64,18 +69,22 @@ class Header:
 
 def match_header(row: int, headings: list[str], columns: Sequence[Column]) -> Header:
     """A column's own name wins over another column's synonym."""
-    exact = {column.name: column.name for column in columns}
+    told = {column.heading: column.name for column in columns if column.heading}
+    columns = [column for column in columns if not column.heading]
+    exact = {column.name: column.name for column in columns} | told
     loose = {heading_key(word): column.name for column in columns for word in column.synonyms}
     loose |= {heading_key(column.name): column.name for column in columns}
+    loose |= {heading_key(heading): name for heading, name in told.items()}
     loose.pop("", None)
     places: dict[str, list[int]] = {}
     for place, heading in enumerate(headings):
         if name := exact.get(heading) or loose.get(heading_key(heading)):
             places.setdefault(name, []).append(place)
-    named = set(places)
+    named, used = set(places), {place for found in places.values() for place in found}
+    vague = {heading_key(word): column.name for column in columns for word in column.fallbacks}
     for place, heading in enumerate(headings):
-        if heading.endswith((")", "]")):  # "Age (years)"
-            name = loose.get(heading_key(re.split(r"[(\[]", heading)[0]))
-            if name and name not in named and all(place not in p for p in places.values()):
-                places.setdefault(name, []).append(place)
+        bare = heading_key(re.split(r"[(\[]", heading)[0])  # "Age (years)"
+        name = loose.get(bare) or vague.get(bare)
+        if name and name not in named and place not in used:
+            places.setdefault(name, []).append(place)
     return Header(row, headings, places)

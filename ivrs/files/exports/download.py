@@ -1,0 +1,166 @@
+"""The one way in which data leaves: check the reader, audit the request, then stream it."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+
+from ivrs.actions.access import Actor, Can
+from ivrs.actions.audit import audit
+from ivrs.actions.gateway import Gateway
+from ivrs.errors import Denied, NotFound
+from ivrs.files import archives, stata
+from ivrs.files.datasets import Dataset, dictionary
+from ivrs.files.delimited import csv_chunks
+from ivrs.files.exports import records, workbook
+from ivrs.files.exports.allocations import allocations
+from ivrs.files.exports.kits import kits
+from ivrs.files.exports.view import View
+from ivrs.protocol import Protocol
+
+EXPORTS = {
+    "allocations": "Allocations",
+    "sites": "Sites",
+    "kits": "Code list",
+    "calls": "Calls and texts",
+    "audit": "Audit trail",
+    "dictionary": "Data dictionary",
+    "workbook": "Statistician's workbook",
+    "all": "Everything, as a zip with checksums",
+}
+FORMATS = {
+    "csv": "CSV",
+    "xlsx": "Excel",
+    "dta": "Stata",
+    "dct": "Stata dictionary with data",
+    "do": "Stata data with a .do file",
+}
+_MEDIA_TYPES = {
+    "csv": "text/csv; charset=utf-8",
+    "xlsx": "application/vnd.openxmlformats-officedocument.spreadsheetml.sheet",
+    "dta": "application/x-stata-dta",
+    "dct": "text/plain; charset=utf-8",
+    "zip": "application/zip",
+}
+_DATASETS: dict[str, Callable[[View], Dataset]] = {
+    "allocations": allocations,
+    "sites": records.sites,
+    "kits": kits,
+    "calls": records.calls,
+    "audit": records.audit,
+}
+_HAVE_ARMS = ("allocations", "kits", "dictionary", "workbook", "all")
+_HAVE_ANSWERS = ("allocations", "dictionary", "workbook", "all")
+
+
+@dataclass(frozen=True)
+class Offer:
+    """An export that someone may have, and whether they may ask for it unblinded or decrypted."""
+
+    name: str
+    title: str
+    formats: tuple[str, ...]
+    unblinded: bool
+    decrypt: bool
+
+
+@dataclass(frozen=True)
+class Download:
+    """`chunks` reads one snapshot of the database, and holds it until it ends or is closed."""
+
+    filename: str
+    media_type: str
+    chunks: Iterator[bytes]
+
+
+def _may_unblind(actor: Actor) -> bool:
+    return actor.can(Can.SEE_ARMS) and actor.can(Can.DESIGN)
+
+
+def _formats(name: str) -> tuple[str, ...]:
+    return ("xlsx",) if name == "workbook" else tuple(FORMATS)
+
+
+def suffix_of(name: str, file_format: str = "") -> str:
+    """How the name of an export's file ends. Stata's data and .do file come as a zip."""
+    return "zip" if name == "all" or file_format == "do" else file_format or _formats(name)[0]
+
+
+def offers(protocol: Protocol, actor: Actor) -> list[Offer]:
+    """What is worth listing for this actor. The workbook must be asked for unblinded."""
+    unblinded = _may_unblind(actor)
+    decrypt = actor.can(Can.READ_PRIVATE) and any(q.encrypt for q in protocol.questions)
+    absent = {"kits": not protocol.uses_kits, "workbook": not unblinded}
+    return [
+        Offer(n, t, _formats(n), unblinded and n in _HAVE_ARMS, decrypt and n in _HAVE_ANSWERS)
+        for n, t in EXPORTS.items()
+        if actor.can(Can.OVERSEE) and not absent.get(n)
+    ]
+
+
+def export(
+    gateway: Gateway,
+    actor: Actor,
+    name: str,
+    file_format: str = "",
+    *,
+    unblinded: bool = False,
+    decrypt: bool = False,
+    mark: bool = True,
+) -> Download:
+    """One of EXPORTS in one of FORMATS. It is refused, or audited, before this returns.
+
+    It runs its own transactions, so call it outside any other. `mark` starts CSV with the
+    byte-order mark that Excel needs.
+    """
+    actor.require(Can.OVERSEE)
+    if name not in EXPORTS:
+        raise NotFound(f"There is no such export. Choose from {', '.join(EXPORTS)}.")
+    file_format = file_format or _formats(name)[0]
+    if file_format not in _formats(name):
+        raise NotFound(f"The {name} export comes as {', '.join(_formats(name))}.")
+    if (unblinded or name == "workbook") and not _may_unblind(actor):
+        raise Denied("Only the trial's statistician can have an unblinded export.")
+    if name == "workbook" and not unblinded:
+        raise Denied("The workbook shows every arm and score. Ask for it with --unblinded.")
+    if decrypt and not actor.can(Can.READ_PRIVATE):
+        raise Denied("Your role cannot read encrypted answers.")
+    with gateway.write() as work:
+        asked = {"format": file_format, "unblinded": unblinded, "decrypted": decrypt}
+        audit(work, actor, "export", name, after=asked)
+
+    def chunks() -> Iterator[bytes]:
+        with gateway.read() as work:
+            yield from _write(View(work, actor, unblinded, decrypt), name, file_format, mark)
+
+    suffix = suffix_of(name, file_format)
+    warning = "-UNBLINDED" if unblinded and name in _HAVE_ARMS else ""
+    filename = f"{actor.trial}-{name}{warning}-{work.now:%Y-%m-%d}.{suffix}"
+    return Download(filename, _MEDIA_TYPES[suffix], chunks())
+
+
+def _write(view: View, name: str, file_format: str, mark: bool) -> Iterable[bytes]:
+    if name == "workbook":
+        return archives.xlsx_chunks(workbook.sheets(view))
+    if name in _DATASETS:
+        datasets = [_DATASETS[name](view)]
+    else:
+        uses_kits = view.protocol.uses_kits
+        every = [make(view) for key, make in _DATASETS.items() if key != "kits" or uses_kits]
+        datasets = [*(every if name == "all" else ()), dictionary(every)]
+    zipped = suffix_of(name, file_format) == "zip"
+    files = (file for dataset in datasets for file in _files(dataset, file_format, mark or zipped))
+    return archives.zip_chunks(files) if zipped else next(files)[1]
+
+
+def _files(dataset: Dataset, file_format: str, mark: bool) -> Iterator[tuple[str, Iterable[bytes]]]:
+    filename = f"{dataset.name}.{file_format}"
+    match file_format:
+        case "csv":
+            yield filename, csv_chunks(dataset.header, dataset.rows, mark=mark)
+        case "xlsx":
+            yield filename, archives.xlsx_chunks([dataset])
+        case "dta":
+            yield filename, stata.dta_chunks(dataset)
+        case "dct":
+            yield filename, stata.dct_chunks(dataset)
+        case "do":
+            yield from stata.do_files(dataset)

@@ -1,0 +1,174 @@
+"""Importing a running trial's allocations so far, so that minimisation carries on from them."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from datetime import UTC, datetime
+from zoneinfo import ZoneInfo
+
+from sqlalchemy import select
+
+from ivrs.actions.access import Actor, Can
+from ivrs.actions.amend import mark_in_error
+from ivrs.actions.batches import Changes, seen_before
+from ivrs.actions.dispensing import dispensings_of
+from ivrs.actions.gateway import Gateway, Work
+from ivrs.actions.manual import record_manual
+from ivrs.actions.sites import all_sites
+from ivrs.actions.subjects import decrypted, existing, folded
+from ivrs.errors import Denied, Refusal
+from ivrs.files import cells, dates
+from ivrs.files.imports.columns import (
+    KIT_HEADINGS,
+    SITE_HEADINGS,
+    arm_column,
+    option_parser,
+    site_parser,
+)
+from ivrs.files.imports.procedure import Options, Report, check_zeros, report, scan
+from ivrs.files.table import Column, Row, Table
+from ivrs.protocol import Protocol, measures
+from ivrs.protocol.answers import read_all
+from ivrs.protocol.questions import Question
+from ivrs.store.sites import Site
+from ivrs.store.subjects import Subject
+
+REASON = "Imported with the trial's earlier allocations"
+
+_SUBJECT_HEADINGS = ("subject id", "subject number", "participant id", "record_id", "identifier")
+_TIME_HEADINGS = tuple(
+    heading.replace("#", letter)
+    for heading in ("randomi#ed at", "date randomi#ed", "randomi#ation date", "randomi#ed on")
+    for letter in "sz"
+)
+
+
+def _question_column(question: Question, optional: bool) -> Column:
+    def guard(parse: cells.Parser) -> cells.Parser:
+        def guarded(cell: str) -> str:
+            if cell.startswith("aes:"):
+                raise cells.BadCell("is encrypted. Export it again with --decrypt")
+            return cells.text(cell) if measures.is_level(question, cell) else parse(cell)
+
+        return guarded
+
+    parsers = {"number": cells.number, "date": dates.day}
+    parse = option_parser(question) if question.options else parsers.get(question.type, cells.text)
+    return Column(
+        question.name,
+        cells.wrapped(parse, guard),
+        optional=optional,
+        secret=question.encrypt,
+        fallbacks=(f"factor_{question.name}", question.title()),
+    )
+
+
+def _columns(protocol: Protocol, sites: Sequence[Site]) -> list[Column]:
+    optional = protocol.inessential(screened=True)
+    subject = ("patient id", "patient", "participant", "id")
+    return [
+        Column("subject", cells.identifier, _SUBJECT_HEADINGS, fallbacks=subject),
+        Column("site", site_parser(site.identifier for site in sites), SITE_HEADINGS),
+        Column("randomised_at", dates.moment, _TIME_HEADINGS, fallbacks=("date", "randomised")),
+        arm_column(protocol, optional=protocol.uses_kits),
+        *[Column("kit", cells.identifier, KIT_HEADINGS, optional=True)] * protocol.uses_kits,
+        Column("in_error", cells.yes_no, ("randomised in error",), optional=True),
+        *(_question_column(q, q.name in optional) for q in protocol.questions),
+    ]
+
+
+def import_allocations(gateway: Gateway, actor: Actor, data: bytes, options: Options) -> Report:
+    """Record each row as a manual allocation, in order of time. Nobody is notified."""
+    if not actor.can(Can.DESIGN):
+        actor.require(Can.RECORD)
+    if options.dry_run:
+        actor = replace(actor, confirmed=True)
+    actor.require_present()
+    with gateway.read() as work:
+        protocol, sites = work.protocol(actor.trial), all_sites(work, actor.trial)
+    table = scan(data, _columns(protocol, sites), options)
+    # Otherwise a blinded person could learn an arm by seeing which guess is accepted.
+    actor.require(Can.DESIGN if protocol.blinded and "arm" in table.columns else Can.RECORD)
+    with gateway.write(dry_run=options.dry_run) as work:
+        work.lock(actor.trial)
+        known = work.session.scalars(select(Subject.identifier).filter_by(trial_id=actor.trial))
+        check_zeros(table, "subject", set(known))
+        changes = _record_all(work, replace(actor, channel="import"), table, sites)
+        table.check()
+    if protocol.method.kind in ("blocks", "list") and changes.added:
+        changes.warnings.append(
+            "Imported allocations use up no place in a block or a list: the next subject of each "
+            "stratum takes the first place that this gateway has not given."
+        )
+    hidden = {question.name for question in protocol.questions if question.encrypt}
+    return report(table, changes, hidden | ({"arm"} if protocol.blinded else set()))
+
+
+def _when(written: str, zone: str) -> datetime:
+    """A bare date is the site's. A time is UTC unless it says otherwise."""
+    at = datetime.fromisoformat(written)
+    return at.replace(tzinfo=at.tzinfo or (UTC if "T" in written else ZoneInfo(zone)))
+
+
+def _record_all(work: Work, actor: Actor, table: Table, sites: Sequence[Site]) -> Changes:
+    zones = {site.identifier: site.timezone for site in sites}
+    timed = [(_when(r["randomised_at"], zones.get(r["site"], "UTC")), r) for r in table.rows]
+    changes, seen = Changes(), set[str]()
+    for at, row in sorted(timed, key=lambda pair: pair[0]):
+        try:
+            if seen_before(seen, folded(row["subject"])):
+                raise Refusal(f'Subject "{row["subject"]}" is given twice. Remove one.')
+            if row["site"] not in zones:
+                raise Refusal(f'There is no site "{row["site"]}". Mind any leading zeros.')
+            _record(work, actor, row, at, changes)
+        except Denied:
+            raise
+        except Refusal as refused:
+            field = "randomised_at" if refused.field == "at" else refused.field
+            table.fault(row.number, f"{field}: {refused}" if field else str(refused))
+    return changes
+
+
+def _record(work: Work, actor: Actor, row: Row, at: datetime, changes: Changes) -> None:
+    protocol = work.protocol(actor.trial)
+    answers = {question.name: row[question.name] for question in protocol.questions}
+    known = existing(work, actor.trial, row["subject"])
+    if known is None:
+        record_manual(
+            work,
+            actor,
+            site=row["site"],
+            subject=row["subject"],
+            answers=answers,
+            at=at,
+            reason=REASON,
+            arm=row["arm"] or None,
+            kit=row["kit"] or None,
+            notify=False,
+        )
+    elif differences := _differences(work, known, row, at, answers):
+        raise Refusal(
+            f"Subject {known.identifier} is randomised already, with another "
+            f"{', '.join(differences)}. An import never changes a subject."
+        )
+    marking = row["in_error"] == "yes" and not (known and known.in_error)
+    if marking:
+        mark_in_error(work, actor, row["subject"], REASON)
+    changes.count(new=known is None, changed=known is None or marking)
+
+
+def _differences(
+    work: Work, subject: Subject, row: Row, at: datetime, answers: dict[str, str]
+) -> list[str]:
+    """Answers may match those first given or, after a correction, those held now."""
+    protocol = work.protocol(subject.trial_id)
+    kits = [dispensing.kit.code for dispensing in dispensings_of(work, subject)]
+    same = {
+        "site": row["site"] == subject.site.identifier,
+        "date": subject.site.local(at).date() == subject.day,
+        "arm": row["arm"] in ("", subject.arm),
+        "kit": all(code in kits for code in row["kit"].upper().split()),
+    }
+    held = [decrypted(work.keys, protocol, a) for a in (subject.first_answers, subject.answers)]
+    for name, answer in read_all(protocol, answers, subject.day, frozenset(answers)).items():
+        same[name] = any(answer == each.get(name) for each in held)
+    return [name for name, agrees in same.items() if not agrees]

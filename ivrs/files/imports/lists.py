@@ -1,0 +1,68 @@
+"""Importing a prepared list, which may be a REDCap allocation table."""
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from itertools import groupby
+
+from ivrs.actions.access import Actor, Can
+from ivrs.actions.gateway import Gateway
+from ivrs.actions.lists import ListRow, add_list, allowed_levels, strata
+from ivrs.files import cells, places
+from ivrs.files.imports.columns import SITE_HEADINGS, arm_column, coded, option_parser
+from ivrs.files.imports.procedure import Options, Report, apply, report, scan
+from ivrs.files.table import Column, Row, Table
+from ivrs.protocol import Protocol
+
+# A stratum this long falls into order of arm by chance about once in 25,000 lists.
+_TOO_LONG_TO_BE_SORTED = 20
+
+
+def _factor_column(protocol: Protocol, name: str, levels: Sequence[str]) -> Column:
+    parse: cells.Parser = places.country
+    factor = protocol.factor(name)
+    if name == "site" or (factor and factor.cuts):
+        top = [level for level in levels if level.endswith("+")]
+        spellings = [(f"{sign}{level[:-1]}", level) for level in top for sign in (">=", "≥")]
+        parse = coded(name, cells.one_of(levels, spellings))
+    elif name != "country":
+        parse = option_parser(protocol.question(name))
+    synonyms = SITE_HEADINGS if name == "site" else ()
+    return Column(name, parse, synonyms, fallbacks=(f"factor_{name}",))
+
+
+def import_list(gateway: Gateway, actor: Actor, data: bytes, options: Options) -> Report:
+    """Store a list, or extend the stored one. Each stratum is used in the file's order."""
+    actor.require(Can.DESIGN)
+    with gateway.read() as work:
+        protocol = work.protocol(actor.trial)
+        allowed = allowed_levels(work, protocol)
+    columns = [_factor_column(protocol, name, levels) for name, levels in allowed.items()]
+    table = scan(data, [*columns, arm_column(protocol)], options, margin=True)
+    _check_order(table, list(allowed))
+    rows = [ListRow({name: row[name] for name in allowed}, row["arm"]) for row in table.rows]
+    with gateway.write(dry_run=options.dry_run) as work:
+        changes = apply(table, lambda: add_list(work, actor, rows, append=options.append))
+        possible = math.prod(map(len, allowed.values()))
+        if empty := possible - len(strata(work, actor)):
+            changes.warnings.append(
+                f"{empty:,} of the {possible:,} strata have no list, so nobody in them can be "
+                "randomised."
+            )
+    # Anyone who saw the next arms could choose whom to enrol.
+    return report(table, changes, hidden={"arm"})
+
+
+def _check_order(table: Table, factors: Sequence[str]) -> None:
+    """A list cannot be taken back, and one click in a spreadsheet sorts it."""
+    by_stratum: dict[tuple[str, ...], list[Row]] = defaultdict(list)
+    for row in table.rows:
+        by_stratum[tuple(row[name] for name in factors)].append(row)
+    for rows in by_stratum.values():
+        runs = [arm for arm, _ in groupby(row["arm"] for row in rows)]
+        if len(rows) >= _TOO_LONG_TO_BE_SORTED and 1 < len(runs) == len(set(runs)):
+            table.fault(
+                rows[0].number,
+                "the stratum that starts here is sorted by arm, and a list is used from the top. "
+                "Import the list in the order in which it was generated",
+            )

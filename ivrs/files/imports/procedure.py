@@ -1,0 +1,122 @@
+"""The steps that every import takes: read the file, apply its sound rows, and report."""
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+from ivrs.actions.access import Actor
+from ivrs.actions.batches import Changes
+from ivrs.actions.gateway import Gateway
+from ivrs.errors import BadRows, Refusal
+from ivrs.files import cells
+from ivrs.files.table import Column, Table, scan_table
+
+PREVIEW_ROWS = 20
+
+
+@dataclass(frozen=True)
+class Options:
+    """How to read what the file itself leaves open."""
+
+    dry_run: bool = False
+    date_order: cells.DateOrder | None = None
+    headings: Mapping[str, str] = field(default_factory=dict)  # {"arm": "rand_group"}
+    codes: Mapping[str, Mapping[str, str]] = field(default_factory=dict)  # {"sex": {"0": "Male"}}
+    append: bool = False  # for a list: every row is new, even if the same rows came before
+
+
+@dataclass(frozen=True)
+class NewPin:
+    number: str
+    name: str
+    pin: str = field(repr=False)
+
+
+@dataclass(frozen=True)
+class Report:
+    """What an import did or, in a dry run, would do.
+
+    `preview` has the first rows as they were understood, under `columns`, without PINs or
+    encrypted answers. `pins` were generated: they exist nowhere else, so show them once.
+    """
+
+    added: int
+    updated: int
+    unchanged: int
+    warnings: list[str]
+    columns: list[str]
+    preview: list[list[str]]
+    pins: list[NewPin] = field(default_factory=list)
+
+    @property
+    def summary(self) -> str:
+        return f"{self.added:,} added, {self.updated:,} updated, {self.unchanged:,} unchanged"
+
+
+Importer = Callable[[Gateway, Actor, bytes, Options], Report]
+
+
+def scan(
+    data: bytes, columns: Sequence[Column], options: Options, *, margin: bool = False
+) -> Table:
+    names = [column.name for column in columns]
+    for name in sorted({*options.headings, *options.codes} - set(names)):
+        raise Refusal(f'This import has no column "{name}". It has {", ".join(names)}.')
+    columns = [_as_told(column, options) for column in columns]
+    return scan_table(data, columns, date_order=options.date_order, margin=margin)
+
+
+def _as_told(column: Column, options: Options) -> Column:
+    if heading := options.headings.get(column.name):
+        column = replace(column, heading=heading)
+    if codes := options.codes.get(column.name):
+        column = replace(column, parse=cells.wrapped(column.parse, partial(_decoding, codes)))
+    return column
+
+
+def _decoding(codes: Mapping[str, str], parse: cells.Parser) -> cells.Parser:
+    return lambda cell: parse(codes.get(cell, cell))
+
+
+def apply(table: Table, action: Callable[[], Changes]) -> Changes:
+    """Run an action on one item for each of the table's rows, inside a transaction.
+
+    It runs even if other rows were unreadable, so that its own objections are listed with them.
+    """
+    changes = Changes()
+    try:
+        changes = action()
+    except BadRows as bad:
+        for index, message in bad.rows:
+            table.fault(table.rows[index].number, message)
+    table.check()
+    return changes
+
+
+def check_zeros(table: Table, column: str, known: Collection[str]) -> None:
+    """Excel turns 01 into 1, which would come in as a second site, person, kit or subject."""
+    given = {row[column] for row in table.rows}
+    padded = {name.lstrip("0"): name for name in known if name.isdigit() and name not in given}
+    for row in table.rows:
+        name = row[column]
+        if name.isdigit() and name not in known and (other := padded.get(name.lstrip("0"))):
+            table.fault(
+                row.number,
+                f'{column} "{name}" differs from the stored "{other}" only in leading zeros, '
+                f"which Excel drops. {cells.AS_TEXT}",
+            )
+
+
+def report(table: Table, changes: Changes, hidden: Collection[str] = ()) -> Report:
+    warnings = list(changes.warnings)
+    if table.ignored:
+        warnings.append(f"These columns were not used: {', '.join(table.ignored)}.")
+    shown = [name for name in table.columns if name not in hidden]
+    preview = [[row[name] for name in shown] for row in table.rows[:PREVIEW_ROWS]]
+    return Report(changes.added, changes.updated, changes.unchanged, warnings, shown, preview)
+
+
+def listed(rows: Sequence[int]) -> str:
+    """Such as "rows 2, 3, 5, 8, 13 and 40 more"."""
+    more = f" and {len(rows) - 5:,} more" if len(rows) > 5 else ""
+    return f"row{'s' * (len(rows) > 1)} {', '.join(map(str, rows[:5]))}{more}"
