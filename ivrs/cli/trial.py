@@ -8,6 +8,7 @@ from sqlalchemy import select
 from ivrs.actions.trials import change_settings, check_trial, languages_in_use, load_trial
 from ivrs.cli.opening import as_operator, open_gateway, trial_argument
 from ivrs.cli.printing import print_table
+from ivrs.cli.script import script
 from ivrs.protocol import Protocol, read_trial_text
 from ivrs.protocol.checks import warnings
 from ivrs.store.trials import Trial
@@ -18,6 +19,9 @@ file_argument = click.argument("file", type=click.Path(path_type=Path))
 @click.group()
 def trial() -> None:
     """Check and load trial files; switch randomisation on or off."""
+
+
+trial.add_command(script)
 
 
 def _warn(protocol: Protocol, languages: tuple[str, ...] = ()) -> None:
