@@ -181,6 +181,11 @@ def method_warnings(
             f'With unequal = "{method.unequal}" an arm\'s chance departs from its ratio at some '
             'positions in the sequence. Only "preserve" keeps it at every one.'
         )
+        if _cannot_hold(method, ratios):
+            yield (
+                "The rule cannot hold these ratios: even at best, a small arm gets more than its "
+                'share or a large arm less. Favour the lowest score more, or use "preserve".'
+            )
         return
     if method.rule == "biased_coin":
         yield (
@@ -196,3 +201,17 @@ def _deterministic(method: Minimisation) -> bool:
     if method.probabilities is not None:
         return method.probabilities[0] == 1
     return method.probability == (0 if method.rule == "random_share" else 1)
+
+
+def _cannot_hold(method: Minimisation, ratios: Sequence[int]) -> bool:
+    """`best` and `ranked` hand out chances without regard to the ratios."""
+    if method.probabilities is not None:
+        chances = [exact(each) for each in method.probabilities]
+    elif method.rule == "best" and method.chances is None:
+        others, best = len(ratios) - 1, exact(method.probability)
+        chances = [best, *[(1 - best) / others] * others]
+    else:
+        return False
+    # The k largest arms can get no more than the k best chances, however far behind they fall.
+    shares = [Fraction(ratio, sum(ratios)) for ratio in sorted(ratios, reverse=True)]
+    return any(sum(chances[:k]) <= sum(shares[:k]) for k in range(1, len(ratios)))

@@ -18,5 +18,10 @@ def integer_type(largest: int) -> np.dtype[Any]:
 
 def pick(bounds: Array, draws: Array) -> Array:
     """`Chances.pick`, for each replicate. `bounds` leaves out the last, which is 1."""
-    chosen: Array = (bounds <= draws).sum(axis=0, dtype=integer_type(len(bounds)))
-    return chosen
+    return count_true(bounds <= draws)
+
+
+def count_true(marks: Array) -> Array:
+    """Along the first axis. Adding bytes as bytes spares NumPy a conversion."""
+    counts: Array = marks.view(np.int8).sum(axis=0, dtype=np.int8 if len(marks) < 128 else np.intp)
+    return counts

@@ -12,7 +12,7 @@ import numpy as np
 
 from engine.minimiser import Minimiser
 from engine.rules import Chances
-from engine.simulation.arrays import Array, pick
+from engine.simulation.arrays import Array, count_true, pick
 from engine.simulation.scores import Scorer
 from engine.virtual import VirtualArm
 
@@ -79,10 +79,7 @@ class Orders:
 
     def find(self, scores: Array) -> tuple[Cases, Array]:
         reach = scores + self._tolerance * scores.max(axis=0) if self._tolerance else scores
-        if self._ranked:
-            ranks = (scores[:, None] > reach).sum(axis=1, dtype=np.int16)
-        else:
-            ranks = scores > reach.min(axis=0)
+        ranks = count_true(scores > reach[:, None]) if self._ranked else scores > reach.min(axis=0)
         if self._table is None:
             rows = np.ascontiguousarray(ranks.T, np.uint16)
             whole_rows = rows.view((np.void, rows[0].nbytes)).ravel()

@@ -19,7 +19,7 @@ Lists = Mapping[tuple[str, ...], Sequence[str]]
 MOST_SUBJECTS = 1_000_000
 SITE_WATCH = 10_000
 _MOST_CELLS = 2_000_000
-_BATCH_BYTES = 24_000_000
+_BATCH_BYTES = 64_000_000
 
 
 def batch_size(design: Design, bytes_each: int) -> int:
@@ -68,7 +68,13 @@ class Plan:
         arms = len(design.virtual_arms)
         tables = _tables(design)
         self._brief = Layout(self.population, [*tables, *_ends(design)], arms, subjects)
-        paired = [each for table in tables for each in (table, ("site", *table))]
+        # Where a site lies in one country, crossing the two would make mostly empty cells.
+        implied = "country" if self.population.determines("site", "country") else None
+        paired = [
+            each
+            for table in tables
+            for each in (table, ("site", *(name for name in table if name != implied)))
+        ]
         self._full = Layout(self.population, paired or _ends(design), arms, subjects)
         if self._full.cells > _MOST_CELLS:
             raise EngineError(
@@ -77,7 +83,7 @@ class Plan:
             )
         levels = sum(map(len, self.population.levels.values()))
         self.batch_size = batch_size(
-            design, self._full.cells * (self._full.cell_bytes + 4) + levels * 32 * arms
+            design, self._full.cells * (self._full.cell_bytes + 4) + levels * 24 * arms
         )
         self.batches = -(-replicates // self.batch_size)
 

@@ -96,6 +96,14 @@ class Population:
             for name, level in zip(sampler.columns, sampler.rows[row], strict=True)
         }
 
+    def determines(self, name: str, other: str) -> bool:
+        """Whether each level of `name` occurs with only one level of `other`."""
+        for sampler in self.samplers:
+            if {name, other} <= set(sampler.columns):
+                pairs = set(zip(self.codes(sampler, name), self.codes(sampler, other), strict=True))
+                return len(pairs) == len({level for level, _ in pairs})
+        return False
+
     def codes(self, sampler: Sampler, name: str) -> Array:
         """For each of the sampler's profiles, the index of its level of `name`."""
         column = sampler.columns.index(name)

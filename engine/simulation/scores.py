@@ -1,6 +1,7 @@
 """`Minimiser`'s scores for many replicates at once, up to a positive multiple."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from functools import cache
 from itertools import combinations
 
 import numpy as np
@@ -19,17 +20,21 @@ class Scorer:
         arms = len(measure.steps)
         self.tolerance = {"sd": TIE_TOLERANCE, "marginal_balance": _ROUNDING}.get(self._name, 0.0)
         # The types are chosen for the worst case, every subject in one arm, so cannot overflow.
-        widest = (subjects + 1) * max(max(step) - min(0, *step) for step in measure.steps)
-        largest = {
-            "range": 2 * widest,
-            "totals": widest,
-            "marginal_balance": 2 * arms * widest + (subjects + 1) * max(measure.total_steps),
-        }.get(self._name, 4 * arms * widest**2)
-        self._count_type = integer_type(largest if self._name == "marginal_balance" else 2 * widest)
-        self._spread_type = integer_type(largest)
-        self._steps = np.array(measure.steps, self._count_type)
+        most = subjects + 1
+        widest = most * max(max(step) - min(0, *step) for step in measure.steps)
+        of_one = max(measure.numerators([0] * arms))
+        if self._name == "marginal_balance":
+            widest = largest = max(widest, most * of_one, most * max(measure.total_steps))
+        elif self._name in ("range", "totals"):
+            largest = widest
+        else:
+            largest = most**2 * of_one
+        self._count_type = integer_type(widest)
+        self._spread_type = integer_type(max(widest, largest))
+        self._columns = list(zip(*measure.steps, strict=True))
         weights = minimiser.weights
-        self._weighted = minimiser.weighted
+        # Marginal balance takes its weights with its division.
+        self._weighted = minimiser.weighted and self._name != "marginal_balance"
         if self.tolerance:
             self._weights = np.array([weight / max(weights) for weight in weights])[:, None]
         else:
@@ -47,35 +52,63 @@ class Scorer:
         return scores
 
     def _adjusted(self, counts: Array) -> Array:
-        return np.array([_combined(column, counts) for column in self._steps.T.tolist()])
+        return np.array([_combined(column, counts) for column in self._columns])
 
-    def _spreads(self, counts: Array, adjusted: Array) -> Sequence[Array]:
+    def _spreads(self, counts: Array, adjusted: Array) -> Iterable[Array]:
         """For each arm that the subject might join, the spread at each factor."""
         if self._name == "totals":
-            return list(adjusted)
+            return adjusted
         if self._name in ("variance", "sd"):
             variances = self._squared_differences(adjusted)
             if self._name == "variance":
                 return variances
-            return [np.sqrt(each.astype(float)) for each in variances]
-        supposed = [
-            [row + change if change else row for row, change in zip(adjusted, step, strict=True)]
-            for step in self._measure.steps
-        ]
+            return (np.sqrt(each.astype(float)) for each in variances)
         if self._name == "marginal_balance":
             steps = self._measure.total_steps
             total = _combined(steps, counts)
-            return [
-                _absolute_differences(rows) / (total + step)
-                for rows, step in zip(supposed, steps, strict=True)
-            ]
-        ranges = [_range(rows) for rows in supposed]
+            shares = {step: self._weights / (total + step) for step in set(steps)}
+            return (
+                differences * shares[step]
+                for differences, step in zip(
+                    self._absolute_differences(adjusted), steps, strict=True
+                )
+            )
+        ranges = (
+            self._absolute_differences(adjusted) if len(counts) == 2 else self._ranges(adjusted)
+        )
         if self._name == "range":
             return ranges
-        return [np.square(each, dtype=self._spread_type) for each in ranges]
+        return (np.square(each, dtype=self._spread_type) for each in ranges)
+
+    def _ranges(self, adjusted: Array) -> Iterator[Array]:
+        for step in self._measure.steps:
+            high, *others = (
+                row + change if change else row for row, change in zip(adjusted, step, strict=True)
+            )
+            low = high
+            for row in others:
+                high, low = np.maximum(high, row), np.minimum(low, row)
+            yield high - low
+
+    def _absolute_differences(self, adjusted: Array) -> Iterator[Array]:
+        pairs = list(combinations(range(len(adjusted)), 2))
+        gaps = {(i, j): adjusted[i] - adjusted[j] for i, j in pairs}
+
+        # Joining an arm moves only its own pairs, so the others are worked out once.
+        @cache
+        def moved(i: int, j: int, change: int) -> Array:
+            distance: Array = np.abs(gaps[i, j] + change if change else gaps[i, j])
+            return distance
+
+        for step in self._measure.steps:
+            first, *others = (moved(i, j, step[i] - step[j]) for i, j in pairs)
+            yield sum(others, first)
 
     def _squared_differences(self, adjusted: Array) -> list[Array]:
-        """n Σ(x + s)² − (Σ(x + s))², expanded so that the squares of x are taken only once."""
+        """n Σ(x + s)² − (Σ(x + s))², expanded so that the squares of x are taken only once.
+
+        A term on the way may wrap around. The result fits, so it still comes out right.
+        """
         arms = len(adjusted)
         rows = adjusted.astype(self._spread_type)
         total = rows.sum(axis=0, dtype=rows.dtype)
@@ -96,19 +129,3 @@ def _combined(multiples: Sequence[int], rows: Array) -> Array:
         if multiple
     ]
     return sum(terms[1:], terms[0])
-
-
-def _range(rows: Sequence[Array]) -> Array:
-    if len(rows) == 2:
-        return _absolute_differences(rows)
-    high = low = rows[0]
-    for row in rows[1:]:
-        high, low = np.maximum(high, row), np.minimum(low, row)
-    spread: Array = high - low
-    return spread
-
-
-def _absolute_differences(rows: Sequence[Array]) -> Array:
-    first, *others = (np.abs(one - other) for one, other in combinations(rows, 2))
-    total: Array = sum(others, first)
-    return total

@@ -113,7 +113,9 @@ def _summarise(plan: Plan, totals: Totals) -> Summary:
             {level: _imbalance([histograms[level]], sum(ratios)) for level in levels},
         )
 
-    knowing_all, knowing_site = (totals.guessed / totals.guesses).tolist()
+    # A guesser whose reasoning did worse than naming the largest arm would do that instead.
+    simple = max(ratios) / sum(ratios)
+    knowing_all, *knowing_site = np.maximum(totals.guessed / totals.guesses, simple).tolist()
     untied, preferred, tied, first = totals.preferences.tolist()
     owners = np.array([arm.arm for arm in design.virtual_arms])
     return Summary(
@@ -123,7 +125,7 @@ def _summarise(plan: Plan, totals: Totals) -> Summary:
         overall=_imbalance(totals.imbalances[None], sum(ratios)),
         factors={factor.name: balance(factor.name) for factor in design.factors},
         sites=balance("site"),
-        predictability=Predictability(knowing_all, knowing_site, max(ratios) / sum(ratios)),
+        predictability=Predictability(knowing_all, max(knowing_site), simple),
         preferred_chosen=Proportion.exact(preferred, untied) if untied else None,
         first_arm_in_ties=Proportion.exact(first, tied) if tied else None,
         chance_by_position={

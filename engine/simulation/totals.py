@@ -19,9 +19,9 @@ class Totals:
     by_position: Array
     """Replicates by position and virtual arm."""
     guessed: Array
-    """Right guesses: knowing every allocation, and knowing only the site's."""
+    """Right guesses: knowing every allocation, then by each of two ways from the site's."""
     guesses: Array
-    """How many each of those two made."""
+    """How many each of those made."""
     preferences: Array
     """Allocations with each of the marks in `Cases.preferences`."""
     imbalances: dict[str | None, list[tuple[Histogram, Histogram]]]
@@ -41,16 +41,18 @@ class Totals:
 def run_batch(plan: Plan, number: int) -> Totals:
     design, batch = plan.design, Batch(plan, number)
     by_position = np.zeros((plan.subjects, len(design.virtual_arms)), np.int64)
-    guessed, preferences = np.zeros(2), np.zeros(4, np.int64)
+    guessed, preferences = np.zeros(3), np.zeros(4, np.int64)
+    watching = plan.watches_sites(number)
     for position, step in enumerate(batch.steps()):
         outcomes = step.cases.outcomes(step.seen[0], step.chosen)
         by_position[position] = outcomes.sum(axis=0)
         guessed[0] += np.vdot(step.cases.guessed, outcomes)
-        for at_site in step.seen[1:]:
-            guessed[1] += np.vdot(step.cases.guessed, step.cases.outcomes(at_site, step.chosen))
+        for way in (1, 2) if watching else ():
+            at_site = step.seen[min(way, len(step.seen) - 1)]
+            guessed[way] += np.vdot(step.cases.guessed, step.cases.outcomes(at_site, step.chosen))
         if isinstance(design.method, Minimisation):
             preferences += step.cases.preferences.reshape(4, -1) @ outcomes.ravel()
-    guesses = by_position.sum() * np.array([1, plan.watches_sites(number)])
+    guesses = by_position.sum() * np.array([1, watching, watching])
     return Totals(by_position, guessed, guesses, preferences, _imbalances(plan, batch, number))
 
 

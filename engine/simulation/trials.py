@@ -25,8 +25,8 @@ class Step:
     """The virtual arm, from 0."""
     cases: Cases
     seen: Array
-    """The case as it looks to someone who knows every earlier allocation; and in a second row,
-    if sites are watched, as it looks from the allocations at the subject's site alone."""
+    """The case as it looks to someone who knows every earlier allocation. If sites are watched,
+    each further row is a way of seeing it from the allocations at the subject's site alone."""
 
 
 class Batch:
@@ -65,14 +65,19 @@ class Batch:
         return counts[:, : tables * self._views].reshape(len(counts), tables, -1)
 
     def _minimised(self, method: Minimisation) -> Iterator[Step]:
-        factors = len(self._plan.design.factors)
+        names = [factor.name for factor in self._plan.design.factors]
+        is_site = np.array([[name == "site"] for name in names])
         finder = MinimisationCases(self._plan.design.minimiser, self._plan.subjects)
         for number, (arrival, counts) in enumerate(self._arrivals(), 1):
             if number <= method.run_in:
                 yield self._at_random(arrival)
                 continue
-            cases, which = finder.find(self._side_by_side(counts, factors))
-            seen = which.reshape(self._views, -1)
+            known = self._side_by_side(counts, len(names))
+            if self._views > 1 and "site" in names:
+                # Among many sites it is shrewder to go by the site's own balance alone.
+                known = np.concatenate([known, known[..., : self._size] * is_site], axis=2)
+            cases, which = finder.find(known)
+            seen = which.reshape(-1, self._size)
             yield Step(cases.choose(seen[0], arrival.draws), cases, seen)
 
     def _stratified(self, method: Blocks | PreparedList) -> Iterator[Step]:

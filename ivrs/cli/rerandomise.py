@@ -1,7 +1,6 @@
 """`ivrs rerandomise`."""
 
 import json
-from contextlib import closing
 from dataclasses import asdict
 from pathlib import Path
 
@@ -32,15 +31,14 @@ def rerandomise(
     """
     from engine import simulation
     from ivrs.actions.access import operator
-    from ivrs.actions.gateway import Gateway
+    from ivrs.cli.opening import open_gateway
     from ivrs.files.limits import read_file
-    from ivrs.settings import read_settings
     from ivrs.simulation.outcomes import prepare_comparison
     from ivrs.simulation.runs import refusing
     from ivrs.simulation.terminal import progress_bar
 
     data = read_file(outcomes)
-    with closing(Gateway(read_settings())) as gateway:
+    with open_gateway() as gateway:
         asked = prepare_comparison(gateway, operator(trial), data, column, arms or ())
     with progress_bar("Re-randomising", replicates) as advance, refusing():
         result = simulation.rerandomise(

@@ -1,5 +1,6 @@
 """`ivrs simulate`."""
 
+import gc
 import json
 import os
 import re
@@ -81,9 +82,14 @@ def simulate(
 
     # There is no linear algebra here, and its idle threads would only compete with the workers.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Imports make no garbage, yet searching them for some is a tenth of a short run.
+    gc.disable()
     from ivrs.simulation import terminal
     from ivrs.simulation.inputs import Inputs, candidates
     from ivrs.simulation.runs import as_json, refusing, run_all
+
+    gc.freeze()
+    gc.enable()
 
     designs = candidates(Inputs(today=(on or datetime.now(UTC)).date(), **given))
     if allocations and len(designs) > 1:

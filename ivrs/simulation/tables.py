@@ -58,7 +58,7 @@ def balance(run: Run) -> Table:
     rows = [_balance_row("Whole trial", summary.overall)]
     groups = {**summary.factors, "site": summary.sites}
     for name, group in groups.items():
-        rows.append(_balance_row(f"{name}: all {len(group.levels)}", group.pooled))
+        rows.append(_balance_row(f"{name}: {len(group.levels)} pooled", group.pooled))
         if len(group.levels) <= _MOST_LEVELS:
             rows += [_balance_row(f"{name} = {lvl}", each) for lvl, each in group.levels.items()]
     return Table(

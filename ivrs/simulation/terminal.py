@@ -43,7 +43,9 @@ def show(runs: Sequence[Run]) -> None:
                 if name in ("Subjects", "Replicates")
             )
         )
-        lines += [f"Warning on {n}: {w}" for n, r in enumerate(runs, 1) for w in r.design.warnings]
+        for warning in dict.fromkeys(w for each in runs for w in each.design.warnings):
+            numbers = [str(n) for n, each in enumerate(runs, 1) if warning in each.design.warnings]
+            lines.append(f"Warning on {', '.join(numbers)}: {warning}")
     else:
         found = [tables.balance(run), tables.predictability(run), *tables.preferences(run)]
         found.append(tables.positions(run))

@@ -107,5 +107,12 @@ def test_an_unwise_setting_is_allowed_with_a_warning(settings, warning):
     assert warning in given
 
 
+@pytest.mark.parametrize(("probability", "warned"), [(0.7, True), (0.75, True), (0.8, False)])
+def test_a_rule_that_cannot_hold_the_ratios_is_warned_of(probability, warned):
+    # The smallest arm's share is 1/8, and its chance is never below (1 - probability) / 2.
+    warnings = design((5, 2, 1), unequal="expected", probability=probability).warnings
+    assert any("cannot hold these ratios" in warning for warning in warnings) == warned
+
+
 def test_a_sound_design_has_no_warnings():
     assert design((2, 1)).warnings == design(method=Blocks((4, 6))).warnings == ()

@@ -4,6 +4,7 @@ from collections import Counter, defaultdict
 from itertools import groupby, product
 from math import ceil, comb
 
+import numpy as np
 import pytest
 
 from engine import (
@@ -17,10 +18,12 @@ from engine import (
     decide_from_draws,
     record,
 )
+from engine.parts import IMBALANCES, UNEQUAL
 from engine.simulation import Plan, Profiles, allocations, simulate
 from engine.simulation.binomial import exact_interval
+from engine.simulation.scores import Scorer
 from engine.simulation.trials import Batch
-from tests.engine.designs import EVERY_METHOD, FACTORS, design
+from tests.engine.designs import EVERY_METHOD, THREE_FACTORS, design
 
 PLACES = Profiles(("site", "country"), {("1", "FR"): 3, ("2", "FR"): 1, ("3", "GB"): 2})
 LISTS = dict.fromkeys(product(("F", "M"), ("young", "old")), "ABBA" * 20)
@@ -73,6 +76,21 @@ def test_the_paths_agree_when_counts_outgrow_sixteen_bits(imbalance):
     assert_agreement(Plan(trial, 75_000, 1))
 
 
+@pytest.mark.parametrize("imbalance", IMBALANCES)
+@pytest.mark.parametrize("unequal", UNEQUAL)
+def test_narrow_integers_hold_even_the_most_lopsided_trial(imbalance, unequal):
+    trial = design((4, 1, 1), imbalance=imbalance, unequal=unequal, probability=1)
+    arms = len(trial.virtual_arms)
+    for subjects in (int(1.3**power) for power in range(1, 53)):
+        rows = [[subjects * (arm == full) for arm in range(arms)] for full in range(arms)]
+        scores = Scorer(trial.minimiser, subjects).scores(np.array([rows, rows]).transpose(2, 0, 1))
+        for row, fast in zip(rows, scores.T.tolist(), strict=True):
+            exact = trial.minimiser.measure.spreads(row)
+            assert [each / max(fast) for each in fast] == pytest.approx(
+                [each / max(exact) for each in exact], rel=1e-12
+            )
+
+
 def imbalance_of(trial, arms):
     whole = sum(arm.ratio for arm in trial.arms)
     excess = [arms.count(arm.name) - len(arms) * arm.ratio / whole for arm in trial.arms]
@@ -105,21 +123,40 @@ def test_the_summary_is_what_the_rows_add_up_to(name):
         assert chances == [sum(made[place].arm == arm for made in rows) / 41 for place in range(30)]
 
 
-def test_the_guessers_work_the_method_on_the_allocations_that_they_know():
-    trial = design((2, 1), factors=FACTORS)
-    plan = Plan(trial, 30, 20, profiles=[PLACES])
-    right = Counter()
+def guessing(plan, knows, heeds=lambda key: True):
+    """The share guessed by working the live method on the allocations with the same `knows`."""
+    trial, right = plan.design, 0
     for rows in trials(plan):
         known = defaultdict(dict)
         for made in rows:
-            for guesser, key in (("all", None), ("site", made.levels["site"])):
-                chances = decide_from_draws(trial, known[key], made.levels, 1, 0).probabilities
-                if chances[trial.arm_index(made.arm)] == max(chances):
-                    right[guesser] += 1 / chances.count(max(chances)) / 600
-                record(trial, known[key], made)
+            tally = known[made.levels.get(knows)]
+            heeded = {key: row for key, row in tally.items() if heeds(key)}
+            chances = decide_from_draws(trial, heeded, made.levels, 1, 0).probabilities
+            if chances[trial.arm_index(made.arm)] == max(chances):
+                right += 1 / chances.count(max(chances))
+            record(trial, tally, made)
+    return right / (plan.subjects * plan.replicates)
+
+
+def test_the_guessers_work_the_method_on_the_allocations_that_they_know():
+    plan = Plan(design((1, 1, 1), scope="country"), 30, 20, profiles=[PLACES])
     found = simulate(plan).predictability
-    assert (found.knowing_all, found.knowing_site) == pytest.approx((right["all"], right["site"]))
-    assert found.simple == 2 / 3
+    assert found.knowing_all == pytest.approx(guessing(plan, None))
+    assert found.knowing_site == pytest.approx(guessing(plan, "site"))
+    assert found.knowing_all > found.knowing_site > found.simple == 1 / 3
+
+
+def test_among_many_sites_a_guesser_goes_by_the_sites_own_balance():
+    sites = Profiles.of("site", map(str, range(20)))
+    plan = Plan(design(factors=(*THREE_FACTORS, Factor("site", None, 0.2))), 300, 10, 0, [sites])
+    by_site_alone = guessing(plan, "site", lambda key: '"site"' in key)
+    assert simulate(plan).predictability.knowing_site == pytest.approx(by_site_alone)
+    assert by_site_alone > guessing(plan, "site")
+
+
+def test_no_guesser_does_worse_than_by_naming_the_largest_arm():
+    plan = Plan(design((3, 1)), 40, 20, profiles=[Profiles.of("site", map(str, range(5)))])
+    assert guessing(plan, "site") < simulate(plan).predictability.knowing_site == 0.75
 
 
 def test_blocks_of_four_are_guessed_as_often_as_blackwell_and_hodges_found():
