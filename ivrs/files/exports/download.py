@@ -48,7 +48,7 @@ _DATASETS: dict[str, Callable[[View], Dataset]] = {
     "audit": records.audit,
 }
 _HAVE_ARMS = ("allocations", "kits", "dictionary", "workbook", "all")
-_HAVE_ANSWERS = ("allocations", "dictionary", "workbook", "all")
+_HAVE_ANSWERS = ("allocations", "dictionary", "all")
 
 
 @dataclass(frozen=True)

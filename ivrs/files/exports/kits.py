@@ -6,8 +6,8 @@ from sqlalchemy import and_, func, select
 
 from ivrs.actions.code_list import blocks_are_public, code_list
 from ivrs.actions.dispensing import AT_RANDOMISATION
+from ivrs.files.allocation_fields import arm_field
 from ivrs.files.datasets import Dataset, Field, as_text
-from ivrs.files.exports.allocations import arm_field
 from ivrs.files.exports.view import View
 from ivrs.store.kits import LOCATIONS, STATUSES, Dispensing, Kit
 from ivrs.store.sites import Site

@@ -7,15 +7,14 @@ from collections.abc import Iterator
 import engine
 from ivrs.actions.lists import allowed_levels
 from ivrs.actions.subjects import visible
-from ivrs.files.datasets import Dataset, Field, as_text
-from ivrs.files.exports.allocations import (
+from ivrs.files.allocation_fields import (
     SUBJECT_FIELDS,
     arm_field,
     evidence_fields,
     evidence_values,
     factor_fields,
-    shown_levels,
 )
+from ivrs.files.datasets import Dataset, Field, as_text
 from ivrs.files.exports.view import View
 from ivrs.protocol import Protocol
 from ivrs.store.subjects import Subject
@@ -89,7 +88,7 @@ def _slots(view: View) -> Dataset:
     def rows() -> Iterator[list[str]]:
         for *facts, evidence in view.stream(query):
             made = engine.Allocation.from_dict(evidence)
-            values = [*facts, *shown_levels(view, made.levels), made.arm]
+            values = [*facts, *(made.levels[factor.name] for factor in protocol.factors), made.arm]
             values += [*evidence_values(made, len(protocol.arm_names)), made.first_choice]
             yield list(map(as_text, values))
 
