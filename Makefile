@@ -1,5 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# The tests start many processes, which would each compile the source again.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-long check bench validation lock
 
@@ -35,5 +37,5 @@ lock:
 .venv/installed .venv-demo/installed:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: try make PYTHON=python3.11")'
 	$(PYTHON) -m venv $(@D)
-	$(@D)/bin/python -m pip install --quiet --no-compile --no-deps -r $^ -e .
+	$(@D)/bin/python -m pip install --quiet --no-deps -r $^ -e .
 	touch $@

@@ -18,7 +18,7 @@ from ivrs.protocol.catalogue import refusal
 from ivrs.store.subjects import Subject, Unblinding
 from notifications import outbox
 
-__all__ = ["Addressee", "delivery", "designated", "unblind", "unblindings_of"]
+__all__ = ["Addressee", "audited_details", "delivery", "designated", "unblind", "unblindings_of"]
 
 
 def designated(work: Work, actor: Actor, identifier: str) -> list[Addressee]:
@@ -30,16 +30,25 @@ def designated(work: Work, actor: Actor, identifier: str) -> list[Addressee]:
 
 
 def unblind(
-    work: Work, actor: Actor, identifier: str, reason: str, recipient: int | Addressee
+    work: Work,
+    actor: Actor,
+    identifier: str,
+    reason: str,
+    recipient: int | Addressee,
+    request: str | None = None,
 ) -> Unblinding:
     """`recipient` is a designated person's id, or `Addressee(None, name, email, mobile, fax)`.
 
     A closed site, randomisation switched off and a subject marked in error do not stop it.
+    The same `request` again sends nothing more.
     """
     actor.require(Can.UNBLIND)
     actor.require_confirmed()
     work.lock(actor.trial)
     subject = find_subject(work, actor, identifier)
+    for earlier in unblindings_of(work, subject) if request else ():
+        if earlier.request == request:
+            return earlier
     reason = checked_reason(reason)
     to = _recipient(work, actor, identifier, recipient)
     protocol = work.protocol(actor.trial)
@@ -66,13 +75,18 @@ def unblind(
         reason=reason,
         recipient=to.name,
         addresses=[f"{route.channel} {route.address}" for route in routes],
+        request=request,
         message_id=tickets[0].id,
     )
     work.session.add(record)
-    after = {"to": record.recipient, "addresses": record.addresses}
+    after = audited_details(record)
     audit(work, actor, "unblind", target(subject.identifier), after=after, reason=reason)
     work.session.flush()
     return record
+
+
+def audited_details(record: Unblinding) -> dict[str, object]:
+    return {"to": record.recipient, "addresses": record.addresses}
 
 
 def delivery(

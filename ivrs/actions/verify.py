@@ -18,6 +18,7 @@ from ivrs.actions.lists import list_problems, prepared
 from ivrs.actions.subjects import decrypted, folded, target
 from ivrs.actions.tallies import whole_tally
 from ivrs.actions.trials import seed_of
+from ivrs.actions.unblind import audited_details
 from ivrs.errors import Refusal
 from ivrs.store.audit import AuditEntry
 from ivrs.store.kits import Dispensing, Kit
@@ -39,7 +40,15 @@ def verify(work: Work, trial_id: str) -> Verdict:
     """Give it a reading Work: on one snapshot it can run beside live calls."""
     trial = work.trial(trial_id)
     problems = []
-    for check in (chain_problems, _versions, _replay, _against_audit, _kits, list_problems):
+    for check in (
+        chain_problems,
+        _versions,
+        _replay,
+        _against_audit,
+        _unblindings,
+        _kits,
+        list_problems,
+    ):
         try:
             for problem in check(work, trial_id):
                 problems.append(problem)
@@ -183,6 +192,20 @@ def _against_audit(work: Work, trial_id: str) -> Iterator[str]:
         found = work.session.scalar(select(func.count()).where(table.trial_id == trial_id))
         if found != expected:
             yield f"There are {found} {noun}, but the audit trail has {expected}."
+
+
+def _unblindings(work: Work, trial_id: str) -> Iterator[str]:
+    entries = select(AuditEntry).filter_by(trial_id=trial_id, action="unblind")
+    audited = [
+        (e.target, e.at, e.actor, e.reason, json.loads(e.after))
+        for e in work.session.scalars(entries)
+    ]
+    records = (
+        select(Subject.identifier, Unblinding).join(Unblinding).where(Subject.trial_id == trial_id)
+    )
+    for identifier, u in work.session.execute(records):
+        if (target(identifier), u.at, u.by, u.reason, audited_details(u)) not in audited:
+            yield f"An unblinding of subject {identifier} differs from the audit trail."
 
 
 def _kits(work: Work, trial_id: str) -> Iterator[str]:

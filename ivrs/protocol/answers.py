@@ -20,7 +20,8 @@ MAX_SUBJECT = 40
 MAX_TEXT = 200
 PIN = re.compile(r"[0-9]{6,12}")
 
-_QUOTES = str.maketrans("‘’“”–—", "''\"\"--")
+# Curly quotes, dashes and full-width ASCII. NFKC would go further, and turn 6² into 62.
+_PLAIN = str.maketrans("‘’“”–—", "''\"\"--") | {c + 0xFEE0: c for c in range(0x21, 0x7F)}
 _KEYPAD = str.maketrans("ABCDEFGHIJKLMNOPQRSTUVWXYZ", "22233344455566677778889999")
 _DAY_FIRST = re.compile(r"(\d\d)(\d\d)(\d{4})|(\d\d?)[-/. ](\d\d?)[-/. ](\d{4})", re.ASCII)
 _EARLIEST_YEAR = 1880
@@ -36,13 +37,13 @@ class Ineligible(Refusal):
 
 def tidy(text: str) -> str:
     """Single spaces and straight quotes, and nothing invisible."""
-    text = " ".join(unicodedata.normalize("NFKC", text).translate(_QUOTES).split())
+    text = " ".join(unicodedata.normalize("NFC", text).translate(_PLAIN).split())
     return "".join(c for c in text if c.isprintable()).strip()
 
 
 def fold(text: str) -> str:
     """For comparing words regardless of case, accents and enclosing quotes."""
-    letters = unicodedata.normalize("NFKD", tidy(text).strip("'\" ").casefold())
+    letters = unicodedata.normalize("NFD", tidy(text).strip("'\" ").casefold())
     return "".join(c for c in letters if not unicodedata.combining(c))
 
 

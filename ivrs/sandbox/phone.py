@@ -57,8 +57,8 @@ class Network:
         signature = RequestValidator(self.auth_token).compute_signature(url, form)
         return self.post(url.removeprefix(self.public_url), form, {"X-Twilio-Signature": signature})
 
-    def dial(self, number: str, caller: str = "anonymous") -> "Call":
-        call = Call(self, number, caller)
+    def dial(self, number: str, caller: str = "anonymous", sid: str = "") -> "Call":
+        call = Call(self, number, caller, sid or "CA" + secrets.token_hex(16))
         call.request("/twilio/voice")
         return call
 
@@ -77,7 +77,7 @@ class Call:
     network: Network
     number: str
     caller: str
-    sid: str = field(default_factory=lambda: "CA" + secrets.token_hex(16))
+    sid: str
     said: str = ""  # the latest reply, as it sounds
     twiml: str = ""
     language: str = ""

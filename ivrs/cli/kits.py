@@ -1,0 +1,135 @@
+"""`ivrs kit`."""
+
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+import click
+
+from ivrs.actions.code_list import ANY_SITE, KitDetails, code_list
+from ivrs.actions.dispensing import MOST_AT_ONCE, dispense
+from ivrs.actions.kit_codes import generate_kits
+from ivrs.actions.kit_updates import KitChange, update_kits
+from ivrs.actions.stock import stock_levels
+from ivrs.cli.imports import kit_import
+from ivrs.cli.opening import as_operator, trial_argument
+from ivrs.cli.printing import print_table
+from ivrs.errors import Refusal
+from ivrs.files.delimited import csv_chunks
+from ivrs.files.saving import save
+from ivrs.store.kits import LOCATIONS, STATUSES, Kit
+
+expiry_option = click.option("--expiry", type=click.DateTime(["%Y-%m-%d"]), metavar="YYYY-MM-DD")
+SITE_HELP = f'Puts the kits at that site, or with "{ANY_SITE}" at the disposal of all.'
+
+
+@click.group()
+def kit() -> None:
+    """Import, generate, ship and assign kits."""
+
+
+kit.add_command(kit_import, "import")
+
+
+@kit.command()
+@trial_argument
+@click.option("--count", type=int, required=True)
+@click.option("--block-size", type=int, help="By default, twice the sum of the ratios.")
+@click.option(
+    "-o",
+    "--output",
+    type=click.Path(dir_okay=False, path_type=Path),
+    required=True,
+    help="A new file for the packager's list, which names the arms.",
+)
+@expiry_option
+@click.option("--site", default="", help=SITE_HELP)
+@click.option("--type", default="")
+@click.option("--batch", default="")
+@click.option("--buffer", type=int, default=0, help="Days before expiry in which none is given.")
+def generate(
+    trial_id: str,
+    count: int,
+    block_size: int | None,
+    output: Path,
+    expiry: datetime | None,
+    **details: Any,
+) -> None:
+    """Add kits with random codes, in blocks balanced to the ratio."""
+    if output.exists():
+        raise Refusal(f"{output} exists, and may be an earlier list. Choose another name.")
+    like = KitDetails("", "", expiry=expiry.date() if expiry else None, **details)
+    header = ["code", "arm", "block", "expiry", "site", "type", "batch", "buffer"]
+    try:
+        with as_operator(trial_id) as (work, actor):
+            kits = generate_kits(work, actor, count, block_size, like)
+            # Written before the commit, so that there are never kits without their list.
+            rows = ([str(getattr(each, name) or "") for name in header] for each in kits)
+            save(output, csv_chunks(header, rows, mark=True))
+    except Refusal:
+        output.unlink(missing_ok=True)
+        raise
+    click.echo(
+        f"Added {count} kits, in blocks {kits[0].block} to {kits[-1].block}. "
+        f"{output} names their arms: give it to the packager, and to no blinded person."
+    )
+
+
+@kit.command()
+@trial_argument
+@click.argument("codes", nargs=-1)
+@click.option(
+    "--block", "blocks", type=click.IntRange(0, 10**9), multiple=True, help="All its kits."
+)
+@click.option("--status", type=click.Choice(STATUSES, case_sensitive=False))
+@click.option("--location", type=click.Choice(LOCATIONS, case_sensitive=False))
+@click.option("--site", help=SITE_HELP)
+@click.option("--type")
+@click.option("--batch")
+@expiry_option
+@click.option("--buffer", type=int)
+@click.option("--notes")
+@click.option("--reason", default="", help="Needed for an unusual change.")
+def update(
+    trial_id: str,
+    codes: tuple[str, ...],
+    blocks: tuple[int, ...],
+    expiry: datetime | None,
+    reason: str,
+    **details: Any,
+) -> None:
+    """Change kits. `--status New` takes a dispensed kit back from its subject."""
+    change = KitChange(expiry=expiry.date() if expiry else None, **details)
+    with as_operator(trial_id) as (work, actor):
+        chosen = code_list(actor).where(Kit.block.in_(blocks)).with_only_columns(Kit.code)
+        plan = update_kits(work, actor, [*codes, *work.session.scalars(chosen)], change, reason)
+    for warning in plan.warnings:
+        click.echo(f"Warning: {warning}")
+    click.echo(f"Kits updated: {len(plan.kits)}.")
+
+
+@kit.command()
+@trial_argument
+@click.argument("subject")
+@click.option("--reason", required=True)
+@click.option("--count", type=click.IntRange(1, MOST_AT_ONCE), help="By default, the usual dose.")
+@click.option("--type", "kit_type")
+def assign(
+    trial_id: str, subject: str, reason: str, count: int | None, kit_type: str | None
+) -> None:
+    """Give a randomised subject more kits."""
+    with as_operator(trial_id) as (work, actor):
+        result = dispense(work, actor, subject, reason, count=count, kit_type=kit_type)
+    click.echo(f"Assigned to subject {result.subject}: {', '.join(result.kits)}")
+
+
+@kit.command()
+@trial_argument
+def stock(trial_id: str) -> None:
+    """Each site's stock, with no arm named."""
+    with as_operator(trial_id, write=False) as (work, _):
+        rows = [
+            (s.site.identifier, s.site.name, s.available, s.expiring, s.expired, "LOW" * s.low)
+            for s in stock_levels(work, trial_id)
+        ]
+    print_table(["Site", "Name", "Available", "Expiring soon", "Expired", "Warning"], rows)

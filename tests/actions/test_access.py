@@ -1,0 +1,120 @@
+"""Promise 6 in the actions, where no channel can forget it; and who may hold which role."""
+
+from dataclasses import replace
+from datetime import UTC, datetime
+
+import pytest
+
+from ivrs.actions import amend, calls, dispensing, messages, people, sites, subjects, trials
+from ivrs.actions.code_list import KitDetails, add_kits
+from ivrs.actions.kit_updates import KitChange, update_kits
+from ivrs.actions.manual import record_manual
+from ivrs.actions.randomise import randomise
+from ivrs.actions.unblind import Addressee, unblind
+from ivrs.errors import BadRows, Conflict, Denied, NotFound, Problems
+from ivrs.store.people import Person
+from tests.world import ANSWERS, BLIND, OPEN, SITES, hashed_pin, person
+
+NEW = {"site": "01", "subject": "1002", "answers": ANSWERS}
+MANUAL = {**NEW, "at": datetime(2020, 1, 1, tzinfo=UTC), "reason": "r", "kit": "A01X6"}
+# Each action on a subject of site 01, and the numbers of those who may do it.
+ALLOWED = [
+    (lambda *a: randomise(*a, **NEW), "101 103 201"),
+    (lambda *a: subjects.recall(*a, "1001"), "101 103 201 301 501 601"),
+    (lambda *a: dispensing.dispense(*a, "1001", "r"), "101 103 201"),
+    (lambda *a: unblind(*a, "1001", "r", Addressee(None, "X", "x@example.org")), "201 301"),
+    (lambda *a: amend.correct(*a, "1001", {"age": "20"}, "r"), "201"),
+    (lambda *a: amend.mark_in_error(*a, "1001", "r"), "201"),
+    (lambda *a: record_manual(*a, **MANUAL), "201"),
+    (lambda *a: add_kits(*a, [KitDetails("Z1", "Placebo")]), "601"),
+    (lambda *a: update_kits(*a, ["A01X6"], KitChange(notes="n")), "201"),
+    (lambda *a: sites.save_sites(*a, SITES), "201"),
+    (lambda *a: people.save_people(*a, []), "201"),
+    (lambda *a: people.set_pin(*a, "102", hashed_pin()), "102 201"),
+    (lambda *a: people.set_suspended(*a, "102", True), "201"),
+    (lambda *a: people.unlock(*a, "102"), "201"),
+    (lambda *a: trials.change_settings(*a, randomising=False), "201"),
+    (lambda *a: calls.transcript(*a, 1), "201 601"),
+    (lambda *a: messages.send_again(*a, 1), "201"),
+]
+
+
+def permitted(world, action, numbers, confirmed=True):
+    found = []
+    for number in numbers:
+        try:
+            with world.acting(number, confirmed=confirmed) as (work, actor):
+                action(work, actor)
+                work.session.rollback()
+            found.append(number)
+        except (Denied, NotFound):
+            continue
+    return " ".join(found)
+
+
+def test_each_action_is_open_to_just_its_roles_and_sites(blind_trial):
+    blind_trial.at_read_back().press("1")
+    everyone = [each.number for each in blind_trial.rows(Person)]
+    found = [permitted(blind_trial, action, everyone) for action, _ in ALLOWED]
+    assert found == [expected for _, expected in ALLOWED]
+
+
+def test_in_a_browser_what_cannot_be_undone_needs_the_password_again(blind_trial):
+    blind_trial.randomise("1001")
+    for index in (0, 2, 3, 5, 6, 11):
+        assert permitted(blind_trial, ALLOWED[index][0], ["201"], confirmed=False) == ""
+
+
+def test_an_administrator_of_one_trial_reaches_nothing_in_another(blind_trial):
+    blind_trial.at_read_back().press("1")
+    blind_trial.set_up(BLIND.replace('"blind"', '"other"').replace("5550007", "5550009"))
+    for index in (1, 2, 3, 4, 5, 15, 16):
+        assert permitted(blind_trial, ALLOWED[index][0], ["201"]) == ""
+
+
+@pytest.mark.parametrize(
+    "later",
+    [
+        person("601", "Sam Holt", "admin"),
+        person("601", "Sam Holt", "statistician unblinder"),
+        person("777", "Sam Again", "investigator", "01"),
+    ],
+)
+def test_whoever_was_unblinded_can_never_hold_a_blinded_role(blind_trial, later):
+    moved = person("601", "Sam Holt", "statistician", email="elsewhere@example.org")
+    blind_trial.do("201", people.save_people, [moved])
+    with pytest.raises(BadRows, match="has had an unblinded role"):
+        blind_trial.do("201", people.save_people, [later])
+
+
+def test_roles_may_mix_in_an_open_trial_which_then_cannot_be_blinded(open_trial):
+    open_trial.do(None, people.save_people, [person("601", "Sam Holt", "admin statistician")])
+    with pytest.raises(Problems, match=r"^blinding: The .* has had an unblinded role"):
+        open_trial.load(OPEN.replace('"open"', '"double"'), "Changed our minds")
+
+
+def test_people_are_saved_all_or_nothing_and_a_known_persons_pin_is_kept(open_trial):
+    other_pin = people.new_pin(open_trial.gateway.keys)
+    rows = [
+        person("101", "Ines Vale-Moss", "investigator", "02", pin=other_pin),
+        person("7x", "Bad Number", "nurse", "09", mobile="0123"),
+        person("778", "Ada Twin", "investigator"),
+    ]
+    with pytest.raises(BadRows) as raised:
+        open_trial.do(None, people.save_people, rows)
+    assert [index for index, _ in raised.value.rows] == [1, 1, 1, 1, 2, 2]
+    assert open_trial.do(None, people.save_people, rows[:1]).updated == 1
+    assert open_trial.do(None, people.save_people, rows[:1]).unchanged == 1
+    assert "Site: Auckland" in open_trial.at_read_back().said
+
+
+def test_a_site_in_use_can_be_neither_renumbered_nor_deleted(open_trial):
+    with pytest.raises(Conflict, match="cannot be deleted"):
+        open_trial.do("201", sites.delete_site, "01")
+    with pytest.raises(Conflict, match="cannot be renumbered"):
+        open_trial.do("201", sites.edit_site, "01", replace(SITES[0], identifier="09"))
+    open_trial.do("201", sites.save_sites, [replace(SITES[0], identifier="08")])
+    open_trial.do("201", sites.edit_site, "08", replace(SITES[0], identifier="09"))
+    open_trial.do("201", sites.delete_site, "09")
+    with open_trial.gateway.read() as work:
+        assert [site.identifier for site in sites.all_sites(work, "colon")] == ["01", "02", "03"]
