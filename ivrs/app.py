@@ -3,6 +3,7 @@
 from flask import Flask
 
 from ivrs.actions.gateway import Gateway
+from ivrs.api.routes import register_api
 from ivrs.settings import read_settings
 from ivrs.telephony.webhooks import telnyx_blueprint, twilio_blueprint
 
@@ -13,4 +14,5 @@ def create_app(gateway: Gateway | None = None) -> Flask:
     app = Flask("ivrs", static_folder=None)
     app.register_blueprint(twilio_blueprint(gateway))
     app.register_blueprint(telnyx_blueprint(gateway))
+    register_api(app, gateway)
     return app

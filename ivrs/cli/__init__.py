@@ -10,7 +10,9 @@ from ivrs.errors import Refusal
 
 # Each command's module, and its line in the help.
 COMMANDS = {
+    "admin": ("admin", "Make the first administrator; rescue a web account."),
     "allocation": ("allocations", "Bring in a running trial's allocations."),
+    "api-key": ("api_keys", "Create, list and revoke the keys of the HTTP API."),
     "call": ("call", "A phone in the terminal, for the demo or a rehearsal."),
     "db": ("db", "Create or migrate the database."),
     "demo": ("demo", "Run everything on a sample trial, with no account anywhere."),

@@ -60,6 +60,11 @@ def _sqlite(url: str) -> Engine:
     def begin(connection: Connection) -> None:
         connection.exec_driver_sql(connection.get_execution_options().get("begin", "BEGIN"))
 
+    @event.listens_for(engine, "reset")
+    def reset(connection: Any, *_: Any) -> None:
+        # After a failed commit the pool skips its rollback, and the write lock would stay held.
+        connection.rollback()
+
     return engine
 
 

@@ -9,6 +9,23 @@ down_revision = None
 
 def upgrade() -> None:
     op.create_table(
+        "account_links",
+        sa.Column("digest", sa.String(), nullable=False),
+        sa.Column("email", sa.String(), nullable=False),
+        sa.Column("made_at", sa.DateTime(timezone=True), nullable=False),
+        sa.Column("expires_at", sa.DateTime(timezone=True), nullable=False),
+        sa.PrimaryKeyConstraint("digest", name=op.f("pk_account_links")),
+    )
+    op.create_index(op.f("ix_account_links_email"), "account_links", ["email"], unique=False)
+    op.create_table(
+        "accounts",
+        sa.Column("email", sa.String(), nullable=False),
+        sa.Column("password_hash", sa.String(), nullable=False),
+        sa.Column("totp_secret", sa.LargeBinary(), nullable=True),
+        sa.Column("totp_step", sa.Integer(), nullable=False),
+        sa.PrimaryKeyConstraint("email", name=op.f("pk_accounts")),
+    )
+    op.create_table(
         "facts",
         sa.Column("name", sa.String(), nullable=False),
         sa.Column("value", sa.String(), nullable=False),
@@ -29,6 +46,46 @@ def upgrade() -> None:
         sa.PrimaryKeyConstraint("id", name=op.f("pk_trials")),
         sa.UniqueConstraint("phone", name=op.f("uq_trials_phone")),
     )
+    op.create_table(
+        "web_guesses",
+        sa.Column("id", sa.Integer(), nullable=False),
+        sa.Column("at", sa.DateTime(timezone=True), nullable=False),
+        sa.Column("origin", sa.String(), nullable=False),
+        sa.Column("target", sa.String(), nullable=False),
+        sa.PrimaryKeyConstraint("id", name=op.f("pk_web_guesses")),
+    )
+    op.create_index(op.f("ix_web_guesses_at"), "web_guesses", ["at"], unique=False)
+    op.create_index(op.f("ix_web_guesses_origin_at"), "web_guesses", ["origin", "at"], unique=False)
+    op.create_table(
+        "account_locks",
+        sa.Column("email", sa.String(), nullable=False),
+        sa.Column("known_browser", sa.Boolean(), nullable=False),
+        sa.Column("failures", sa.Integer(), nullable=False),
+        sa.Column("locks", sa.Integer(), nullable=False),
+        sa.Column("until", sa.DateTime(timezone=True), nullable=True),
+        sa.ForeignKeyConstraint(
+            ["email"], ["accounts.email"], name=op.f("fk_account_locks_email_accounts")
+        ),
+        sa.PrimaryKeyConstraint("email", "known_browser", name=op.f("pk_account_locks")),
+    )
+    op.create_table(
+        "api_keys",
+        sa.Column("id", sa.Integer(), nullable=False),
+        sa.Column("trial_id", sa.String(), nullable=False),
+        sa.Column("username", sa.String(), nullable=False),
+        sa.Column("digest", sa.String(), nullable=False),
+        sa.Column("label", sa.String(), nullable=False),
+        sa.Column("screened", sa.Boolean(), nullable=False),
+        sa.Column("study_oid", sa.String(), nullable=False),
+        sa.Column("created_at", sa.DateTime(timezone=True), nullable=False),
+        sa.Column("revoked_at", sa.DateTime(timezone=True), nullable=True),
+        sa.ForeignKeyConstraint(
+            ["trial_id"], ["trials.id"], name=op.f("fk_api_keys_trial_id_trials")
+        ),
+        sa.PrimaryKeyConstraint("id", name=op.f("pk_api_keys")),
+        sa.UniqueConstraint("username", name=op.f("uq_api_keys_username")),
+    )
+    op.create_index(op.f("ix_api_keys_trial_id"), "api_keys", ["trial_id"], unique=False)
     op.create_table(
         "audit_entries",
         sa.Column("trial_id", sa.String(), nullable=False),
@@ -158,6 +215,18 @@ def upgrade() -> None:
         sa.PrimaryKeyConstraint("trial_id", "identity", name=op.f("pk_unblinded_identities")),
     )
     op.create_table(
+        "web_sessions",
+        sa.Column("digest", sa.String(), nullable=False),
+        sa.Column("email", sa.String(), nullable=False),
+        sa.Column("started_at", sa.DateTime(timezone=True), nullable=False),
+        sa.Column("seen_at", sa.DateTime(timezone=True), nullable=False),
+        sa.ForeignKeyConstraint(
+            ["email"], ["accounts.email"], name=op.f("fk_web_sessions_email_accounts")
+        ),
+        sa.PrimaryKeyConstraint("digest", name=op.f("pk_web_sessions")),
+    )
+    op.create_index(op.f("ix_web_sessions_email"), "web_sessions", ["email"], unique=False)
+    op.create_table(
         "list_slots",
         sa.Column("trial_id", sa.String(), nullable=False),
         sa.Column("stratum", sa.String(), nullable=False),
@@ -246,6 +315,17 @@ def upgrade() -> None:
     )
     op.create_index(
         op.f("ix_subjects_trial_id_keypad"), "subjects", ["trial_id", "keypad"], unique=False
+    )
+    op.create_table(
+        "uploads",
+        sa.Column("person_id", sa.Integer(), nullable=False),
+        sa.Column("key", sa.String(), nullable=False),
+        sa.Column("at", sa.DateTime(timezone=True), nullable=False),
+        sa.Column("sealed", sa.LargeBinary(), nullable=False),
+        sa.ForeignKeyConstraint(
+            ["person_id"], ["people.id"], name=op.f("fk_uploads_person_id_people")
+        ),
+        sa.PrimaryKeyConstraint("person_id", name=op.f("pk_uploads")),
     )
     op.create_table(
         "amendments",
@@ -348,6 +428,25 @@ def upgrade() -> None:
     )
     op.create_index(op.f("ix_kits_subject_id"), "kits", ["subject_id"], unique=False)
     op.create_table(
+        "queries",
+        sa.Column("id", sa.Integer(), nullable=False),
+        sa.Column("trial_id", sa.String(), nullable=False),
+        sa.Column("number", sa.Integer(), nullable=False),
+        sa.Column("subject_id", sa.Integer(), nullable=False),
+        sa.Column("title", sa.String(), nullable=False),
+        sa.Column("closed", sa.Boolean(), nullable=False),
+        sa.Column("updated_at", sa.DateTime(timezone=True), nullable=False),
+        sa.ForeignKeyConstraint(
+            ["subject_id"], ["subjects.id"], name=op.f("fk_queries_subject_id_subjects")
+        ),
+        sa.ForeignKeyConstraint(
+            ["trial_id"], ["trials.id"], name=op.f("fk_queries_trial_id_trials")
+        ),
+        sa.PrimaryKeyConstraint("id", name=op.f("pk_queries")),
+        sa.UniqueConstraint("trial_id", "number", name=op.f("uq_queries_trial_id_number")),
+    )
+    op.create_index(op.f("ix_queries_subject_id"), "queries", ["subject_id"], unique=False)
+    op.create_table(
         "unblindings",
         sa.Column("id", sa.Integer(), nullable=False),
         sa.Column("trial_id", sa.String(), nullable=False),
@@ -357,6 +456,7 @@ def upgrade() -> None:
         sa.Column("reason", sa.String(), nullable=False),
         sa.Column("recipient", sa.String(), nullable=False),
         sa.Column("addresses", sa.JSON(), nullable=False),
+        sa.Column("request", sa.String(), nullable=True),
         sa.Column("message_id", sa.Integer(), nullable=False),
         sa.ForeignKeyConstraint(
             ["subject_id"], ["subjects.id"], name=op.f("fk_unblindings_subject_id_subjects")
@@ -406,6 +506,26 @@ def upgrade() -> None:
     )
     op.create_index(op.f("ix_dispensings_kit_id"), "dispensings", ["kit_id"], unique=False)
     op.create_index(op.f("ix_dispensings_subject_id"), "dispensings", ["subject_id"], unique=False)
+    op.create_table(
+        "query_notes",
+        sa.Column("id", sa.Integer(), nullable=False),
+        sa.Column("query_id", sa.Integer(), nullable=False),
+        sa.Column("person_id", sa.Integer(), nullable=True),
+        sa.Column("request", sa.String(), nullable=True),
+        sa.Column("at", sa.DateTime(timezone=True), nullable=False),
+        sa.Column("by", sa.String(), nullable=False),
+        sa.Column("step", sa.String(), nullable=False),
+        sa.Column("text", sa.String(), nullable=False),
+        sa.ForeignKeyConstraint(
+            ["person_id"], ["people.id"], name=op.f("fk_query_notes_person_id_people")
+        ),
+        sa.ForeignKeyConstraint(
+            ["query_id"], ["queries.id"], name=op.f("fk_query_notes_query_id_queries")
+        ),
+        sa.PrimaryKeyConstraint("id", name=op.f("pk_query_notes")),
+    )
+    op.create_index(op.f("ix_query_notes_query_id"), "query_notes", ["query_id"], unique=False)
+    op.create_index(op.f("ix_query_notes_request"), "query_notes", ["request"], unique=False)
     op.create_table(
         "outbox_messages",
         sa.Column("id", sa.Integer(), nullable=False),

@@ -1,0 +1,64 @@
+"""Reading a request to randomise.
+
+Nobody hears a read-back here, so the short cuts that a person may take are refused: a choice's
+position could be another system's code for a different choice, and 01/02/1980 is two dates.
+"""
+
+import re
+from dataclasses import dataclass
+
+from ivrs.api.bodies import Fields, allow_only, text
+from ivrs.protocol import Protocol, Question
+from ivrs.protocol.answers import MAX_SUBJECT, BadAnswer, tidy
+
+MAX_USER = 100
+YES_NO = {"yes": "yes", "true": "yes", "1": "yes", "no": "no", "false": "no", "0": "no"}
+
+
+@dataclass(frozen=True)
+class Submission:
+    identifier: str
+    site: str
+    user: str
+    answers: dict[str, str]
+    sent_as: dict[str, str]  # the field that held each answer
+
+
+def question_fields(protocol: Protocol) -> dict[str, Question]:
+    """Every question by its name, and the factors' questions by position too."""
+    numbered = {f"question{n}": q for n, q in enumerate(protocol.factor_questions, 1)}
+    return numbered | {question.name: question for question in protocol.questions}
+
+
+def read_submission(protocol: Protocol, fields: Fields) -> Submission:
+    questions = question_fields(protocol)
+    allow_only(fields, ["identifier", "siteIdentifier", "user", *questions])
+    identifier, user = text(fields, "identifier", required=True), text(fields, "user")
+    for name, value, most in (("identifier", identifier, MAX_SUBJECT), ("user", user, MAX_USER)):
+        if len(value) > most:
+            raise BadAnswer(f"{name} has up to {most} characters.", field=name)
+    site = text(fields, "siteIdentifier", required=True)
+    answers: dict[str, str] = {}
+    sent_as = {}
+    for name, question in questions.items():
+        if name in fields:
+            sent_as[question.name] = name
+            answer = _answer(question, fields, name)
+            if answer and answers.setdefault(question.name, answer) != answer:
+                raise BadAnswer("This is also answered by position, differently.", field=name)
+    return Submission(identifier, site, user, answers, sent_as)
+
+
+def _answer(question: Question, fields: Fields, name: str) -> str:
+    if question.type == "yes_no" and isinstance(fields[name], bool):
+        return "yes" if fields[name] else "no"
+    value = text(fields, name)
+    if value and question.options:
+        names = {tidy(option).casefold(): option for option in question.options}
+        found = (YES_NO if question.type == "yes_no" else names).get(value.casefold())
+        if found is None:
+            raise BadAnswer(f"Give one of: {', '.join(question.options)}.", field=name)
+        return found
+    if question.type == "date" and re.fullmatch(r"\d{8}|\d\d?\D\d\d?\D\d+", value):
+        raise BadAnswer("Give the date as YYYY-MM-DD.", field=name)
+    return value
