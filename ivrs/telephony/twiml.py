@@ -39,7 +39,10 @@ def voice(turn: Turn, action: str) -> str:
 
 
 def _say(parent: VoiceResponse | Gather, state: State, lines: Iterable[Line]) -> None:
-    language = _REGIONS.get(state.language, state.language)
+    # Twilio may say nothing if the region is not the voice's own, so none is assumed for a
+    # named voice such as Polly.Joanna, which knows its own.
+    implied = "." in state.voice and "-" not in state.language
+    language = None if implied else _REGIONS.get(state.language, state.language)
     for line in lines:
         if line.pause:
             parent.pause(length=1)

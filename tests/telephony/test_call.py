@@ -261,3 +261,9 @@ def test_a_pin_is_in_no_transcript_or_table_wherever_it_was_keyed(open_trial):
         tables = work.session.scalars(text("SELECT name FROM sqlite_master WHERE type = 'table'"))
         dump = [work.session.execute(text(f"SELECT * FROM {t}")).all() for t in tables.all()]
     assert "$argon2id$" in repr(dump) and PIN not in repr(dump)
+
+
+def test_no_region_is_assumed_for_a_named_voice(world):
+    assert '<Say language="en-GB">' in world.load(OPEN).dial().twiml
+    named = OPEN.replace("limit", 'voice = "Polly.Joanna"\nlimit')
+    assert '<Say voice="Polly.Joanna">' in world.load(named, "Accent").dial().twiml
