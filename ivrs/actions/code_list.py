@@ -25,6 +25,8 @@ from ivrs.store.kits import LOCATIONS, STATUSES, Kit
 ANY_SITE = "any"
 MAX_BUFFER = 3650
 
+_BATCH = 2000  # rows in one insert, which takes kilobytes of memory for each
+
 
 @dataclass(frozen=True)
 class KitDetails:
@@ -68,10 +70,12 @@ def add_kits(work: Work, actor: Actor, kits: Sequence[KitDetails]) -> Changes:
     new = [kit for kit in kits if _as_heard(kit.code) not in known]
     if new:
         seed = seed_of(work, actor.trial).hex()
-        rows = [_row(work, protocol, seed, kit, sites[kit.site]) for kit in new]
         # Ids follow the codes, so they keep nothing of the file's order.
-        rows.sort(key=lambda row: str(row["code"]))
-        work.session.execute(insert(Kit).execution_options(render_nulls=True), rows)
+        new.sort(key=lambda kit: kit.code.upper())
+        for start in range(0, len(new), _BATCH):
+            batch = new[start : start + _BATCH]
+            rows = [_row(work, protocol, seed, kit, sites[kit.site]) for kit in batch]
+            work.session.execute(insert(Kit).execution_options(render_nulls=True), rows)
         audit(work, actor, "add_kits", "code list", after={"kits": len(new)})
     return Changes(len(new), 0, len(kits) - len(new), list(_warnings(protocol, new)))
 
