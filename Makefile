@@ -3,7 +3,7 @@ BIN := .venv/bin
 # The tests start many processes, which would each compile the source again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-long check bench validation lock
+.PHONY: demo test test-long test-installed check bench validation lock
 
 demo: .venv-demo/installed
 	@exec .venv-demo/bin/ivrs demo
@@ -13,6 +13,9 @@ test: .venv/installed
 
 test-long: .venv/installed
 	$(BIN)/pytest -q -m long
+
+test-installed: .venv/installed
+	$(BIN)/pytest -q -n 2 -m long tests/cli/test_installed.py
 
 check: .venv/installed
 	$(BIN)/ruff check

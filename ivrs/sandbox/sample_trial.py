@@ -1,0 +1,112 @@
+"""Setting up the demo's trial, and giving it a few weeks of made-up recruitment."""
+
+import csv
+import random
+import secrets
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
+from importlib.resources import files
+
+from ivrs.actions.access import operator
+from ivrs.actions.accounts import new_password, set_password
+from ivrs.actions.chores import run_chores
+from ivrs.actions.code_list import KitDetails
+from ivrs.actions.gateway import Gateway
+from ivrs.actions.kit_codes import generate_kits
+from ivrs.actions.trials import load_trial
+from ivrs.files.imports import Options, import_sites, import_users
+from ivrs.protocol import Protocol
+from ivrs.telephony import calls, texts
+from notifications.worker import drain
+
+PIN = "246810"
+WEEKS = 7
+KITS = {"01": 80, "02": 40, "03": 12, "04": 28}
+
+_SAMPLE = files(__package__) / "sample"
+
+
+@dataclass(frozen=True)
+class Sample:
+    protocol: Protocol
+    people: list[dict[str, str]]
+    password: str  # of every web account
+
+    def mobile(self, number: str) -> str:
+        return next(person["mobile"] for person in self.people if person["number"] == number)
+
+
+def set_up(gateway: Gateway) -> Sample:
+    """The trial, its sites, people and kits, as they were some weeks ago."""
+    began = datetime.now(UTC) - timedelta(weeks=WEEKS, days=1)
+    gateway.clock = lambda: began
+    with gateway.write() as work:
+        protocol = load_trial(work, (_SAMPLE / "trial.toml").read_text("utf-8")).protocol
+    actor, users = operator(protocol.id), (_SAMPLE / "users.csv").read_bytes()
+    import_sites(gateway, actor, (_SAMPLE / "sites.csv").read_bytes(), Options())
+    import_users(gateway, actor, users, Options())
+    sample = Sample(
+        protocol, list(csv.DictReader(users.decode().split("\n"))), secrets.token_urlsafe(9)
+    )
+    password = new_password(gateway.keys, sample.password)
+    with gateway.write() as work:
+        for site, count in KITS.items():
+            like = KitDetails("", "", expiry=began.date() + timedelta(days=730), site=site)
+            generate_kits(work, actor, count, None, like)
+        for email in filter(None, (person["email"] for person in sample.people)):
+            set_password(work, email, password)
+    return sample
+
+
+def recruit(gateway: Gateway, sample: Sample) -> None:
+    """Real calls and texts through the real dialogue, with the clock turned back."""
+    chance = random.Random(1)
+    now = datetime.now(UTC)
+    days = sorted(WEEKS * 7 * chance.random() ** 1.4 for _ in range(48))[::-1]
+    callers = chance.choices(["101", "102", "103", "104"], weights=[5, 3, 2, 2], k=len(days))
+    past = _Past(gateway, sample, now)
+    for index, (days_ago, number) in enumerate(zip(days, callers, strict=True)):
+        past.now = now - timedelta(days=days_ago, minutes=30)
+        subject, sex, age = str(1001 + index), chance.choice("12"), str(chance.randint(35, 90))
+        if index % 8 == 5:
+            past.text(number, f"demo rnd {subject} {sex} {age}", "1", PIN)
+        elif index % 12 == 7:
+            past.call(number, "1", subject, "2")  # no consent
+        elif index % 14 == 9:
+            past.call(number, "1", subject, "1")  # hangs up
+        else:
+            past.call(number, "1", subject, "1", sex, age, "1", "1")
+    past.call("201", "3", "1002", "2", "1", "1")
+    past.call("201", "9", "1001", "2", "2", PIN)  # by fax, so that the inbox has one
+
+
+def catch_up(gateway: Gateway) -> None:
+    """Send the past's messages, so that what the worker sends next is the demo's own."""
+    gateway.clock = lambda: datetime.now(UTC)
+    run_chores(gateway)
+    no_receipts = gateway.settings.model_copy(update={"ivrs_public_url": ""})
+    drain(gateway.transact, gateway.keys, no_receipts.providers)
+
+
+@dataclass
+class _Past:
+    gateway: Gateway
+    sample: Sample
+    now: datetime
+
+    def __post_init__(self) -> None:
+        self.gateway.clock = lambda: self.now
+
+    def call(self, number: str, *inputs: str) -> None:
+        sid, began = "CA" + secrets.token_hex(16), self.now
+        calls.pick_up(self.gateway, sid, self.sample.mobile(number), self.sample.protocol.phone)
+        for step, keys in enumerate([number, PIN, *inputs], 1):
+            self.now += timedelta(seconds=5 + 2 * len(keys))
+            calls.press(self.gateway, sid, step, keys)
+        calls.hang_up(self.gateway, sid, (self.now - began).seconds + 8)
+
+    def text(self, number: str, *bodies: str) -> None:
+        for body in bodies:
+            self.now += timedelta(seconds=25)
+            parties = (self.sample.mobile(number), self.sample.protocol.phone)
+            texts.receive(self.gateway, texts.Text("SM" + secrets.token_hex(16), *parties, body))
