@@ -89,7 +89,7 @@ def _question(words: Words, question: Question, said: tuple[str, ...]) -> Script
     note = _criterion(words, question)
     if count := len(question.options):
         return ScriptStep(question.name, said[:-count], said[-count:], note=note)
-    shape = "__ __ ____" if question.type == "date" else BLANK
+    shape = "____ / ____ / ________" if question.type == "date" else BLANK
     blank = " ".join(filter(None, [shape, words.local(question.unit), "#"]))
     return ScriptStep(question.name, said, blank=blank, note=note)
 
@@ -102,7 +102,7 @@ def _criterion(words: Words, question: Question) -> str:
         return words("ineligible_answer", question=title, options=options)
     if question.eligible is None:
         return ""
-    ends = {end: plain(value) for end, value in question.eligible if value is not None}
+    ends = {end: words.number(plain(at)) for end, at in question.eligible if at is not None}
     prefix = "ineligible_age" if question.type == "date" else "ineligible"
     return words(f"{prefix}_{'range' if len(ends) == 2 else min(ends)}", question=title, **ends)
 

@@ -35,10 +35,8 @@ th, td { padding: .45em .3em; text-align: start; vertical-align: top }
 {% for step in script.steps %}
 <tr{% if loop.last %} class="result"{% endif %}><th scope="row">{{ loop.index }}</th>
 <td{% if not step.blank %} colspan="2"{% endif %}>{{ step.said | join(" ") }}
-{% if step.options %}<div>
-{% for option in step.options %}<span class="option">{{ option }}</span>{% endfor %}
-</div>{% endif %}
-{% if step.note %}<div class="note">{{ step.note }}</div>{% endif %}</td>
+<div>{% for option in step.options %}<span class="option">{{ option }}</span>{% endfor %}
+<span class="note">{{ step.note }}</span></div></td>
 {% if step.blank %}<td class="blank">{{ step.blank }}</td>{% endif %}</tr>
 {% endfor %}
 </table>
@@ -67,9 +65,8 @@ def _wrapped(text: str, lead: str = "") -> list[str]:
 def as_html(script: Script) -> str:
     """Self-contained. A longer call gets smaller type to stay on one page, while it is legible."""
     height = sum(
-        1.2 + len(" ".join(step.said + step.options)) / 70 + bool(step.options) + bool(step.note)
-        for step in script.steps
+        1.6 + len(" ".join((*step.said, *step.options, step.note))) / 70 for step in script.steps
     )
-    points = max(7, min(11, round(500 / (height + 8), 1)))
+    points = max(7, min(11, round(520 / (height + 8), 1)))
     page = Environment(autoescape=True, trim_blocks=True).from_string(_PAGE)
     return page.render(script=script, points=points)

@@ -43,7 +43,7 @@ def untranslated(protocol: Protocol, also: tuple[str, ...] = ()) -> list[str]:
         missing = [
             key
             for key, text in texts.items()
-            if not accepted & text.keys() and not (own and ("" in text or not text))
+            if not accepted & text.keys() and not (own and "" in text)
         ]
         phrases = set(catalogue(language)).union(*(protocol.wording.get(a, {}) for a in accepted))
         if lacking := sorted(catalogue("en").keys() - phrases):
@@ -55,13 +55,14 @@ def untranslated(protocol: Protocol, also: tuple[str, ...] = ()) -> list[str]:
 
 
 def _texts(protocol: Protocol) -> Iterator[tuple[str, dict[str, str]]]:
+    """A name serves as its own label in the trial's language."""
     for question in protocol.questions:
         yield f"{question.name}.ask", question.ask
-        yield f"{question.name}.label", question.label
+        yield f"{question.name}.label", {"": question.name} | question.label
         if question.unit:
             yield f"{question.name}.unit", question.unit
         for choice in question.choices:
             if not choice.name.isdigit():
-                yield f'{question.name} choice "{choice.name}"', choice.label
+                yield f'{question.name} choice "{choice.name}"', {"": choice.name} | choice.label
     for reason in (*protocol.kits.reasons, *protocol.unblinding.reasons):
-        yield f'reason "{reason.name}"', reason.label
+        yield f'reason "{reason.name}"', {"": reason.name} | reason.label

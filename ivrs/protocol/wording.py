@@ -76,8 +76,12 @@ class Words:
         )
 
     def day(self, day: date) -> str:
-        pattern = "d MMMM y" if self.spoken else "d MMM y"
-        return format_date(day, pattern, _locale(self.language))
+        locale = _locale(self.language)
+        aloud = "d MMMM y" if locale.language == "en" else "long"  # "3 de marzo de 2031"
+        return format_date(day, aloud if self.spoken else "d MMM y", locale)
+
+    def number(self, number: str) -> str:
+        return number.replace(".", self("point"))
 
     def moment(self, moment: datetime) -> str:
         return self("moment", day=self.day(moment.date()), time=f"{moment:%H:%M}")
@@ -93,7 +97,7 @@ class Words:
         if question.type == "date" and not measures.is_level(question, answer):
             return self.day(date.fromisoformat(answer))
         if question.type == "number":
-            return f"{answer.replace('.', self('point'))} {self.local(question.unit)}".strip()
+            return f"{self.number(answer)} {self.local(question.unit)}".strip()
         return answer
 
     def reasons(self, task: Literal["kit", "unblind"]) -> list[str]:
@@ -127,6 +131,7 @@ class Words:
             question = self.protocol.question(refusal.field)
             options = (self.option(question, option) for option in question.require)
             values["options"] = f" {self('or')} ".join(options)
+        values |= {end: self.number(values[end]) for end in ("min", "max") if end in values}
         if "day" in values:
             values["day"] = self.day(date.fromisoformat(values["day"]))
         return self(refusal.code, **values)

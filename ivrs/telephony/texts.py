@@ -1,5 +1,6 @@
 """A conversation by text message."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 
@@ -11,9 +12,10 @@ from ivrs.actions.gateway import Gateway, Work
 from ivrs.actions.sites import only_site
 from ivrs.dialogue import flow, text
 from ivrs.dialogue.command import verb_of
-from ivrs.dialogue.state import Move, State, Turn
+from ivrs.dialogue.state import Line, Move, Prompt, State, Turn
 from ivrs.protocol import Protocol
 from ivrs.protocol.answers import fold
+from ivrs.protocol.catalogue import catalogue
 from ivrs.protocol.wording import MASK, Words
 from ivrs.store.calls import Call, CallStep
 from ivrs.store.people import Person
@@ -80,6 +82,18 @@ def receive(gateway: Gateway, message: Text) -> Turn | None:
         except _Overtaken:
             continue
     return _attempt(gateway, message)
+
+
+def apology(gateway: Gateway, message: Text) -> Turn:
+    """After a fault: in the language of the sender's last conversation, if that can be read."""
+    state, said = State(False, "en"), catalogue("en")["fault_sms"]
+    with suppress(Exception), gateway.read() as work:
+        trial = work.session.scalars(select(Trial).filter_by(phone=message.dialled)).one()
+        protocol = work.protocol(trial.id)
+        last = _last_step(work, _latest(work, trial.id, message.sender))
+        language = read_turn(work.keys, last.turn).state.language if last else protocol.language
+        said = Words(protocol, language)("fault")
+    return Turn(None, state, Prompt((Line(said),)))
 
 
 def _attempt(gateway: Gateway, message: Text) -> Turn | None:

@@ -8,9 +8,7 @@ from flask import Blueprint, Response, abort, request
 from sqlalchemy.exc import OperationalError
 
 from ivrs.actions.gateway import Gateway
-from ivrs.dialogue.state import Line, Prompt, State, Turn
 from ivrs.protocol.answers import tidy
-from ivrs.protocol.catalogue import catalogue
 from ivrs.telephony import calls, texts, twiml
 from ivrs.telephony.signatures import public_url, signed_by_twilio
 from notifications import receipts
@@ -95,7 +93,7 @@ def twilio_blueprint(gateway: Gateway) -> Blueprint:
             turn = texts.receive(gateway, message)
         except Exception:
             log.exception("A text failed")
-            turn = Turn(None, State(False, "en"), Prompt((Line(catalogue("en")["fault_sms"]),)))
+            turn = texts.apology(gateway, message)
         return _xml(twiml.text(turn))
 
     @routes.post("/sms/status")
