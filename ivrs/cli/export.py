@@ -61,7 +61,7 @@ def export(
             mark=output is not None,
         )
         if output is None:
-            sys.stdout.buffer.writelines(download.chunks)
-            sys.stdout.buffer.flush()
+            for chunk in download.chunks:
+                click.echo(chunk, nl=False)
         else:
             save(output, download.chunks)

@@ -38,6 +38,8 @@ def _records(text: str, delimiter: str, first: int) -> Iterator[Record]:
         for number, cells in enumerate(reader, first):
             if number > limits.MAX_SHEET_ROWS:
                 raise limits.too_many_rows()
+            if len(cells) > limits.MAX_COLUMNS:
+                raise limits.too_large(f"{limits.MAX_COLUMNS:,} columns")
             yield number, [_unguarded(cell) for cell in cells]
     except csv.Error:
         raise Refusal(

@@ -8,6 +8,8 @@ MAX_BYTES = 50_000_000
 MAX_UNPACKED_BYTES = 300_000_000
 MAX_ROWS = 500_000
 MAX_SHEET_ROWS = 1_048_576  # Excel's own limit, empty rows included
+MAX_COLUMNS = 16_384  # likewise
+HEADER_WITHIN = 30  # filled rows
 MAX_CELLS = 20_000_000
 
 

@@ -12,8 +12,6 @@ from ivrs.files.headers import Column, Header, match_header
 
 __all__ = ["Column", "Row", "Table", "read_table", "scan_table"]
 
-_HEADER_WITHIN = 30
-_WIDEST = 16_384
 _INVISIBLE = re.compile(r"[\u200b\u200e\u200f\u202a-\u202e\u2060\ufeff]")
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f\x7f-\x9f\ufffd]")
 _EXCEL_ERROR = re.compile(r"#(N/A|NAME\?|(REF|VALUE|DIV/0|NUM|NULL|SPILL|CALC)!|#{3,})")
@@ -107,8 +105,6 @@ def _trimmed(cell: str) -> str:
 
 def _filled(records: Iterator[Record]) -> Iterator[Record]:
     for number, written in records:
-        if len(written) > _WIDEST:
-            raise limits.too_large(f"{_WIDEST:,} columns")
         if any(written) and any(trimmed := [_trimmed(cell) for cell in written]):
             yield number, trimmed
 
@@ -145,7 +141,7 @@ def _find_header(
 ) -> _Reading | None:
     """The first row that has every needed column, or else the one that comes nearest."""
     nearest: Header | None = None
-    for number, written in islice(records, _HEADER_WITHIN):
+    for number, written in islice(records, limits.HEADER_WITHIN):
         header = match_header(number, written, columns)
         if header.places and not header.missing(columns):
             return _below_titles(_Reading(source, header, records), columns)

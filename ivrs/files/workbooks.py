@@ -17,6 +17,7 @@ from ivrs.files.delimited import Record
 UNCALCULATED = "#UNCALCULATED!"
 
 _SAVE_AGAIN = "Open it in a spreadsheet, and save it as .xlsx or CSV with no password."
+_CHUNK = 1 << 20
 _OLD_OR_LOCKED = b"\xd0\xcf\x11\xe0"
 _FORMULA = re.compile(rb"<(\w{1,9}:)?f[ >]")
 _MERGED = re.compile(rb'mergeCell ref="([A-Z]{1,3})(\d{1,7}):[A-Z]{1,3}(\d{1,7})"')
@@ -43,15 +44,26 @@ def sheets(data: bytes) -> list[tuple[str, Iterator[Record]]]:
     if data.startswith(_OLD_OR_LOCKED):
         raise Refusal(f"The file is an old .xls workbook, or has a password. {_SAVE_AGAIN}")
     with _refusing_damage():
-        # zipfile never unpacks more than the size that an entry declares.
-        unpacked = sum(entry.file_size for entry in zipfile.ZipFile(io.BytesIO(data)).infolist())
-        if unpacked > limits.MAX_UNPACKED_BYTES:
-            raise limits.too_large(f"{limits.MAX_UNPACKED_BYTES // 1_000_000} MB once unpacked")
+        _check_size(zipfile.ZipFile(io.BytesIO(data)))
         return [
             (sheet.title, _records(data, sheet))
             for sheet in _open(data, values=True).worksheets
             if sheet.sheet_state == "visible"
         ]
+
+
+def _check_size(archive: zipfile.ZipFile) -> None:
+    """Parsing a sheet takes far longer than counting its rows, so count first."""
+    # zipfile never unpacks more than the size that an entry declares.
+    if sum(entry.file_size for entry in archive.infolist()) > limits.MAX_UNPACKED_BYTES:
+        raise limits.too_large(f"{limits.MAX_UNPACKED_BYTES // 1_000_000} MB once unpacked")
+    for entry in archive.infolist():
+        rows = 0
+        with archive.open(entry) as source:
+            while chunk := source.read(_CHUNK):
+                rows += chunk.count(b"</row>")
+        if rows > limits.MAX_ROWS + limits.HEADER_WITHIN:
+            raise limits.too_many_rows()
 
 
 def _open(data: bytes, *, values: bool) -> Any:
@@ -78,7 +90,7 @@ def _survey(sheet: Any) -> tuple[bool, dict[int, dict[int, int]]]:
     formulas, tail = False, b""
     merged: dict[int, dict[int, int]] = {}
     with sheet._get_source() as source:
-        while chunk := source.read(1 << 20):
+        while chunk := source.read(_CHUNK):
             xml = tail + chunk
             formulas = formulas or bool(_FORMULA.search(xml))
             for letters, top, bottom in _MERGED.findall(xml):

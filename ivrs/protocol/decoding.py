@@ -16,7 +16,9 @@ _MARKS = (
 )
 # Nearly any bytes decode as Windows-1252. These are what it makes of other encodings: UTF-8 with
 # a stray byte, another alphabet, and the accents of Central European, Mac and DOS files.
-_GARBLED = re.compile(r"Ã[\xa0-\xbf]|â€|[À-ÿ]{5}|[a-z][ŽŠŸƒ‚‡ˆ‰]|[A-Za-z][ŽŸ³¹¿¤¢‚„†][a-z]|ƒ[^ -~]")
+_GARBLED = re.compile(
+    r"Ã[\xa0-\xbf]|â€|[^\0-\x7f\xa0«»‘’“”–—…]{4}|[a-z][ŽŠŸƒ‚‡ˆ‰]|[A-Za-z][ŽŸ³¹¿¤¢‚„†][a-z]|ƒ[^ -~]"
+)
 
 
 def decode(data: bytes) -> str:

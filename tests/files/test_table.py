@@ -104,6 +104,7 @@ def test_every_bad_row_is_listed_at_once_by_its_spreadsheet_row():
         (b'site,name,country,dose\n1,"A,FR,\n2,"B",FR,\n', "Row 2: a quote mark"),
         (CLEAN.encode() + b"03,Caf\xe9,FR\n", "Line 2 has letters in an unknown or mixed"),
         (f"{HEADER}\n1,Москва,RU".encode("cp1251"), "Line 2 has letters in an unknown"),
+        (f"{HEADER}\n1,北京,CN".encode("gbk"), "Line 2 has letters in an unknown"),
         (CLEAN.replace("ô", "é").encode("mac-roman"), "Line 2 has letters in an unknown"),
         (CLEAN.replace("ô", "\ufffd").encode(), "damaged or control character"),
         (b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1", "old .xls workbook, or has a password"),
@@ -175,10 +176,11 @@ def test_the_sheet_with_the_columns_is_found_but_two_such_sheets_are_refused():
         ("MAX_BYTES", 100, CLEAN.encode(), "MB"),
         ("MAX_ROWS", 1, CLEAN.encode(), "1 rows"),
         ("MAX_ROWS", 1, WORKBOOK, "1 rows"),
+        ("MAX_COLUMNS", 5, CLEAN.encode(), "5 columns"),
         ("MAX_CELLS", 11, CLEAN.encode(), "11 cells"),
         ("MAX_UNPACKED_BYTES", len(WORKBOOK), WORKBOOK, "once unpacked"),
     ],
-    ids=["bytes", "rows", "workbook rows", "cells", "unpacked"],
+    ids=["bytes", "rows", "workbook rows", "columns", "cells", "unpacked"],
 )
 def test_a_file_past_a_limit_is_refused(monkeypatch, limit, value, data, cause):
     monkeypatch.setattr(limits, limit, value)

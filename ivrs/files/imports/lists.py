@@ -42,7 +42,11 @@ def import_list(gateway: Gateway, actor: Actor, data: bytes, options: Options) -
     _check_order(table, list(allowed))
     rows = [ListRow({name: row[name] for name in allowed}, row["arm"]) for row in table.rows]
     with gateway.write(dry_run=options.dry_run) as work:
+        work.lock(actor.trial)
+        extending = bool(strata(work, actor))
         changes = apply(table, lambda: add_list(work, actor, rows, append=options.append))
+        if extending and changes.added:
+            changes.warnings.append("The new rows follow the stored list, and replace none of it.")
         possible = math.prod(map(len, allowed.values()))
         if empty := possible - len(strata(work, actor)):
             changes.warnings.append(
