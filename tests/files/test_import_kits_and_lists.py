@@ -35,8 +35,9 @@ def test_a_changed_kit_is_left_alone_and_says_so(no_kits, load):
     assert_faults(load(no_kits, "kit", f"{KITS}K1,Verumab,1,2099-01-01,01"), {2: "another arm"})
 
 
-def test_a_preview_of_kits_shows_no_arm(no_kits, load):
-    result = load(no_kits, "kit", f"{KITS}K1,Placebo,7,2099-01-01,01", "--dry-run")
+def test_a_preview_of_kits_shows_neither_arms_nor_the_files_order(no_kits, load):
+    text = f"{KITS}K2,Placebo,7,2099-01-01,01\nK1,Verumab,7,2099-01-01,01"
+    result = load(no_kits, "kit", text, "--dry-run")
     assert result.stdout.split()[:6] == ["code", "expiry", "site", "K1", "2099-01-01", "01"]
     assert not no_kits.rows(Kit)
 

@@ -74,7 +74,8 @@ def import_kits(gateway: Gateway, actor: Actor, data: bytes, options: Options) -
         != (kit.expiry, kit.batch, site_ids.get(kit.site), kit.status)
     ]
     changes.warnings += _warnings(table, differing)
-    # Whoever runs the command may be blinded, and need never have opened the file.
+    # Whoever runs the command may be blinded, and the file may be sorted by arm.
+    table.rows.sort(key=lambda row: row["code"].upper())
     return report(table, changes, hidden={"arm", "block"})
 
 
