@@ -65,10 +65,13 @@ def caller_of(work: Work, actor: Actor, protocol: Protocol) -> Caller:
 
 
 def speech(protocol: Protocol, *owners: Person | Site | None) -> tuple[str, str]:
-    """The first language that is set, and the first voice that was set for that language."""
-    chosen = [(o.language, o.voice) for o in owners if o] + [(protocol.language, protocol.voice)]
-    language = next(language for language, _ in chosen if language)
-    return language, next((v for each, v in chosen if v and each in ("", language)), "")
+    """The earlier owner's choice wins. A voice is not inherited across a change of language."""
+    language, voice = protocol.language, protocol.voice
+    for owner in filter(None, reversed(owners)):
+        if owner.language not in ("", language):
+            language, voice = owner.language, ""
+        voice = owner.voice or voice
+    return language, voice
 
 
 @dataclass

@@ -93,3 +93,7 @@ def test_kits_are_generated_shipped_assigned_and_a_subject_unblinded(world, tmp_
     listed = world.ivrs("message", "list", "blind").output
     assert "Dev Nair" in output and "unblinding" in listed and arms[code] not in output + listed
     assert len(world.rows(Message, kind="unblinding")) == 1
+
+
+def test_the_terminal_phone_refuses_a_gateway_that_is_not_on_this_machine(open_trial):
+    assert "simulated calls stay on it" in open_trial.ivrs("call", "colon").stderr

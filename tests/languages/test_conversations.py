@@ -167,3 +167,10 @@ def test_trial_check_names_what_is_untranslated(world, tmp_path):
     assert warnings(gaps) == ["es: weight.ask.", 'fr: sex choice "Male".']
     [german] = warnings('languages = ["de"]\n' + OPEN)
     assert german.startswith("de: consent.ask, consent.label") and "the phrases" in german
+
+
+def test_a_sites_voice_is_not_lent_to_someone_of_another_language(world):
+    world.set_up(TRIAL).do(None, save_sites, [replace(SITES[0], voice="Polly.Brian")])
+    assert 'voice="Polly.Brian"' in world.signed_in().twiml
+    speaking(world, "fr")
+    assert '<Say language="fr-FR">' in world.signed_in().twiml
