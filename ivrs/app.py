@@ -2,6 +2,7 @@
 
 from flask import Flask
 
+from ivrs import web
 from ivrs.actions.gateway import Gateway
 from ivrs.api.routes import register_api
 from ivrs.settings import read_settings
@@ -15,4 +16,5 @@ def create_app(gateway: Gateway | None = None) -> Flask:
     app.register_blueprint(twilio_blueprint(gateway))
     app.register_blueprint(telnyx_blueprint(gateway))
     register_api(app, gateway)
+    web.install(app, gateway)
     return app

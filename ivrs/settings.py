@@ -16,6 +16,7 @@ class Settings(BaseSettings):
     ivrs_data_dir: Path = Path("data")
     ivrs_secret_key: str = Field("", repr=False)
     ivrs_public_url: str = ""
+    ivrs_proxies: int = Field(0, ge=0, le=10)
     database_url: str = Field("", repr=False)
     redis_url: str = Field("", repr=False)
     redis_accept_self_signed: bool = False

@@ -1,6 +1,7 @@
 """Who may do what, and where. Denied unless allowed."""
 
 import getpass
+from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import Enum
 
@@ -75,28 +76,32 @@ class Actor:
             self.require_confirmed()
 
 
+def permissions_of(work: Work, trial_id: str, roles: Sequence[str]) -> frozenset[Can]:
+    """What these roles allow in this trial, as it is set up now."""
+    permissions = set[Can]().union(*(ROLES[role] for role in roles))
+    protocol = work.protocol(trial_id)
+    if "investigator" in roles:
+        if protocol.unblinding.investigators:
+            permissions.add(Can.UNBLIND)
+        if work.trial(trial_id).investigator_edit:
+            permissions.add(Can.CORRECT)
+    if not protocol.blinded:
+        permissions.discard(Can.UNBLIND)
+    if not protocol.uses_kits:
+        permissions.discard(Can.DISPENSE)
+    return frozenset(permissions)
+
+
 def actor_for(
     work: Work, person: Person, channel: str, origin: str, *, confirmed: bool = False
 ) -> Actor:
     """The person's standing at this moment. The caller vouches that they have signed in."""
     if person.suspended:
         raise refusal(Denied, "suspended")
-    permissions = set[Can]().union(*(ROLES[role] for role in person.roles))
-    protocol = work.protocol(person.trial_id)
-    if "investigator" in person.roles:
-        if protocol.unblinding.investigators:
-            permissions.add(Can.UNBLIND)
-        if work.trial(person.trial_id).investigator_edit:
-            permissions.add(Can.CORRECT)
-    if not protocol.blinded:
-        permissions.discard(Can.UNBLIND)
-    if not protocol.uses_kits:
-        permissions.discard(Can.DISPENSE)
+    permissions = permissions_of(work, person.trial_id, person.roles)
     sites = None if person.everywhere else frozenset(p.site_id for p in person.postings)
     name = f"{person.name} ({person.number})"
-    return Actor(
-        person.trial_id, name, channel, origin, frozenset(permissions), sites, person, confirmed
-    )
+    return Actor(person.trial_id, name, channel, origin, permissions, sites, person, confirmed)
 
 
 def operator(trial: str, channel: str = "command") -> Actor:

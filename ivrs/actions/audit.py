@@ -4,9 +4,9 @@ import json
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from sqlalchemy import insert, select
+from sqlalchemy import Select, insert, select
 
-from ivrs.actions.access import Actor
+from ivrs.actions.access import Actor, Can
 from ivrs.actions.gateway import Work
 from ivrs.errors import Refusal
 from ivrs.protocol.answers import tidy
@@ -67,6 +67,11 @@ def audit_change(
         new = {key: after[key] for key in changed}
         audit(work, actor, action, target, before=old, after=new, reason=reason)
     return bool(changed)
+
+
+def entries(actor: Actor) -> Select[AuditEntry]:
+    actor.require(Can.OVERSEE)
+    return select(AuditEntry).where(AuditEntry.trial_id == actor.trial)
 
 
 def checked_reason(reason: str) -> str:

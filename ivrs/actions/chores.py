@@ -7,6 +7,7 @@ from sqlalchemy import select
 from ivrs.actions.calls import close_lapsed
 from ivrs.actions.gateway import Gateway, Work
 from ivrs.actions.stock import warn_of_stock
+from ivrs.actions.uploads import discard_lapsed
 from ivrs.store.installation import Fact
 from ivrs.store.trials import Trial, TrialVersion
 
@@ -17,6 +18,7 @@ def run_chores(gateway: Gateway) -> None:
     """Safe to call often, and from several workers: each day's are done once."""
     with gateway.write() as work:
         close_lapsed(work)
+        discard_lapsed(work)
     with gateway.read() as work:
         due = [t for t in work.session.scalars(select(Trial.id)).all() if _due(work, t)]
     for trial_id in due:

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from datetime import date
 from itertools import groupby
+from typing import Any
 
 from sqlalchemy import Select, func, insert, select
 
@@ -21,6 +22,8 @@ from ivrs.protocol import Protocol
 from ivrs.protocol.answers import tidy
 from ivrs.store.keys import Keys
 from ivrs.store.kits import LOCATIONS, STATUSES, Kit
+from ivrs.store.sites import Site
+from ivrs.store.subjects import Subject
 
 ANY_SITE = "any"
 MAX_BUFFER = 3650
@@ -168,6 +171,23 @@ def code_list(actor: Actor) -> Select[Kit]:
     """The trial's kits in the order of their codes, the only order fit for the blinded."""
     actor.require(Can.OVERSEE)
     return select(Kit).where(Kit.trial_id == actor.trial).order_by(Kit.code)
+
+
+def kit_rows(work: Work, actor: Actor) -> Select[*tuple[Any, ...]]:
+    """The code list with only those columns that the actor may see."""
+    secrets, k = actor.can(Can.DESIGN), Kit
+    columns: list[Any] = [k.code, k.type, k.expiry, k.last_day, k.status, k.location, k.notes]
+    columns += [Site.name.label("site"), Subject.identifier.label("subject"), Subject.number]
+    columns += [k.block] * shows_blocks(work, actor) + [k.arm] * secrets
+    columns += [k.batch] * (secrets or not batches_follow_arms(work, actor.trial))
+    query = code_list(actor).with_only_columns(*columns).outerjoin(Site, Site.id == k.site_id)
+    return query.outerjoin(Subject, Subject.id == k.subject_id)
+
+
+def batches_follow_arms(work: Work, trial_id: str) -> bool:
+    """Active and placebo are often made as separate batches, which would sort every subject."""
+    batches = select(func.count(Kit.arm.distinct())).filter_by(trial_id=trial_id)
+    return 1 in work.session.scalars(batches.where(Kit.batch != "").group_by(Kit.batch))
 
 
 def shows_blocks(work: Work, actor: Actor) -> bool:

@@ -146,3 +146,15 @@ class Audience:
 def alert(work: Work, trial_id: str, kind: str, /, **values: object) -> None:
     """Tell the administrators, whatever their choice about routine notices."""
     work.send(Audience(work, work.protocol(trial_id)).alerts(kind, **values))
+
+
+def report_unblinded(work: Work, actor: Actor, names: Sequence[str]) -> None:
+    """A blinded administrator could give an unblinded role to an address of their own. That cannot
+    be prevented, so it is made known: call this before the change, while the old addresses hold."""
+    if names:
+        audience = Audience(work, work.protocol(actor.trial))
+        work.send(
+            audience.draft("unblinded_role", to, routes, by=actor.name, items=", ".join(names))
+            for to in audience.holding("admin", "statistician")
+            if (routes := to.routes("email", "sms"))
+        )

@@ -5,7 +5,7 @@ import secrets
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass, field, replace
 
-from sqlalchemy import delete, select
+from sqlalchemy import Select, delete, select
 from sqlalchemy.orm import selectinload
 
 from ivrs.actions.access import (
@@ -19,10 +19,12 @@ from ivrs.actions.access import (
 from ivrs.actions.audit import audit, audit_change
 from ivrs.actions.batches import Changes, check_rows, seen_before
 from ivrs.actions.gateway import Work
+from ivrs.actions.notify import report_unblinded
 from ivrs.actions.sites import all_sites, name_problems
 from ivrs.errors import Conflict, NotFound, Refusal
 from ivrs.protocol.answers import PIN, tidy
 from ivrs.protocol.definition import international
+from ivrs.store.accounts import AccountLock, WebSession
 from ivrs.store.keys import Keys
 from ivrs.store.people import Lockout, Person, Posting, UnblindedIdentity
 
@@ -64,6 +66,11 @@ def all_people(work: Work, trial_id: str) -> list[Person]:
     return list(work.session.scalars(query.order_by(Person.number)))
 
 
+def roster(actor: Actor) -> Select[Person]:
+    actor.require(Can.MANAGE)
+    return select(Person).where(Person.trial_id == actor.trial)
+
+
 def find_person(work: Work, trial_id: str, number: str) -> Person:
     person = work.session.scalar(select(Person).filter_by(trial_id=trial_id, number=tidy(number)))
     if person is None:
@@ -96,6 +103,9 @@ def save_people(work: Work, actor: Actor, people: Sequence[PersonDetails]) -> Ch
             yield from _blind_problems(details, unblinded)
 
     check_rows(people, problems)
+    if blinded_trial and actor.person is not None:
+        widened = [p for p in people if _unblinded(p) and _widens(known.get(p.number), p, sites)]
+        report_unblinded(work, actor, [f"{p.name} ({p.number})" for p in widened])
     changes = Changes()
     for details in people:
         person = known.get(details.number)
@@ -103,6 +113,22 @@ def save_people(work: Work, actor: Actor, people: Sequence[PersonDetails]) -> Ch
     for identity in unblinded - recorded:
         work.session.add(UnblindedIdentity(trial_id=actor.trial, identity=identity))
     return changes
+
+
+def add_person(work: Work, actor: Actor, details: PersonDetails) -> None:
+    """Unlike `save_people`, this never changes whoever holds the number already."""
+    actor.require(Can.MANAGE)
+    work.lock(actor.trial)
+    if work.session.scalar(
+        select(Person.id).filter_by(trial_id=actor.trial, number=details.number)
+    ):
+        raise Conflict(f"The number {details.number} is taken. Choose another.", field="number")
+    save_people(work, actor, [details])
+
+
+def free_number(work: Work, trial_id: str) -> str:
+    taken = set(work.session.scalars(select(Person.number).filter_by(trial_id=trial_id)))
+    return next(str(n) for n in range(101, 102 + len(taken)) if str(n) not in taken)
 
 
 def _problems(details: PersonDetails, sites: dict[str, int]) -> Iterator[str]:
@@ -143,6 +169,15 @@ def _identities(person: Person | PersonDetails) -> set[str]:
 
 def _unblinded(person: Person | PersonDetails) -> bool:
     return bool(UNBLINDED_ROLES.intersection(person.roles))
+
+
+def _widens(person: Person | None, details: PersonDetails, sites: dict[str, int]) -> bool:
+    """Whether the change adds a role, a site, or an address to which arms could go."""
+    if person is None:
+        return True
+    had = {*person.roles, *(p.site_id for p in person.postings), person.email, person.mobile}
+    has = {*details.roles, *map(sites.get, details.sites), details.email, details.mobile}
+    return not {*has, details.fax} <= {*had, person.fax, ""}
 
 
 def _unblinded_identities(work: Work, trial_id: str) -> set[str]:
@@ -208,6 +243,8 @@ def set_suspended(work: Work, actor: Actor, number: str, suspended: bool, reason
         raise Conflict("You cannot suspend yourself. Ask another administrator.")
     action = "suspend" if suspended else "reinstate"
     _set(work, actor, person, action, reason, suspended=suspended)
+    if suspended:
+        work.session.execute(delete(WebSession).filter_by(email=person.email))
 
 
 def set_notifications(work: Work, actor: Actor, number: str, *, email: bool, text: bool) -> None:
@@ -232,6 +269,8 @@ def unlock(work: Work, actor: Actor, number: str) -> None:
 
 
 def locked_people(work: Work, trial_id: str) -> list[Person]:
-    locked = select(Lockout.person_id).where(Lockout.until > work.now)
-    query = select(Person).where(Person.trial_id == trial_id, Person.id.in_(locked))
+    """Out of the phone, or of the web."""
+    phone = Person.id.in_(select(Lockout.person_id).where(Lockout.until > work.now))
+    web = Person.email.in_(select(AccountLock.email).where(AccountLock.until > work.now))
+    query = select(Person).where(Person.trial_id == trial_id, phone | web)
     return list(work.session.scalars(query.order_by(Person.number)))

@@ -12,6 +12,7 @@ from ivrs.actions.audit import audit
 from ivrs.actions.gateway import Gateway, Work
 from ivrs.errors import Denied
 from ivrs.protocol.catalogue import refusal
+from ivrs.store.accounts import AccountLock
 from ivrs.store.calls import Call
 from ivrs.store.people import Guess, Lockout, Person
 
@@ -67,7 +68,8 @@ def sign_in(work: Work, check: PinCheck, channel: str, origin: str) -> Actor:
         lockout = lockout or Lockout(
             person_id=person.id, own_mobile=own_mobile, failures=0, locks=0
         )
-        _count_failure(work, nobody(check.trial, channel, origin), person, lockout)
+        if minutes := count_failure(work, lockout):
+            report_lock(work, nobody(check.trial, channel, origin), person, minutes)
     # Also for a right PIN that was turned away, or the time taken would show it to be right.
     _note_guess(work, nobody(check.trial, channel, origin), check.target, person)
     raise work.keeping(refusal(Denied, "not_recognised"))
@@ -79,14 +81,18 @@ def identifiable(origin: str) -> bool:
     return digits is not None and not {digits[1], digits[1].removeprefix("1")} & _SHARED
 
 
-def _count_failure(work: Work, actor: Actor, person: Person, lockout: Lockout) -> None:
+def count_failure(work: Work, lockout: Lockout | AccountLock) -> int:
+    """The minutes of the lock that this failure brings about, if it brings one."""
     work.session.add(lockout)
     lockout.failures += 1
     if lockout.failures < FAILURES_BEFORE_LOCK:
-        return
+        return 0
     length = min(FIRST_LOCK * 2 ** min(lockout.locks, 10), LONGEST_LOCK)
     lockout.failures, lockout.locks, lockout.until = 0, lockout.locks + 1, work.now + length
-    minutes = length // timedelta(minutes=1)
+    return length // timedelta(minutes=1)
+
+
+def report_lock(work: Work, actor: Actor, person: Person, minutes: int) -> None:
     audit(work, actor, "lock", f"person {person.number}", after={"minutes": minutes})
     values = {"person": person.name, "number": person.number, "minutes": minutes}
     notify.alert(work, actor.trial, "locked", origin=actor.origin, **values)

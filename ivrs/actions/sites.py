@@ -51,6 +51,10 @@ def all_sites(work: Work, trial_id: str) -> list[Site]:
     return list(work.session.scalars(query.order_by(func.length(Site.identifier), Site.identifier)))
 
 
+def own_sites(work: Work, actor: Actor) -> list[Site]:
+    return [site for site in all_sites(work, actor.trial) if actor.covers(site.id)]
+
+
 def find_site(work: Work, actor: Actor, identifier: str) -> Site:
     """One of the actor's sites. On a phone, letters are keyed as their digits."""
     found = work.session.scalars(
@@ -93,6 +97,15 @@ def save_sites(work: Work, actor: Actor, sites: Sequence[SiteDetails]) -> Change
         site = known.get(details.identifier.lower())
         changes.count(new=site is None, changed=_save(work, actor, site, details))
     return changes
+
+
+def add_site(work: Work, actor: Actor, details: SiteDetails) -> None:
+    """Unlike `save_sites`, this never changes a site that has the identifier already."""
+    actor.require(Can.MANAGE)
+    work.lock(actor.trial)
+    if details.identifier.lower() in {s.identifier.lower() for s in all_sites(work, actor.trial)}:
+        raise Conflict(f'There is a site "{details.identifier}" already.', field="identifier")
+    save_sites(work, actor, [details])
 
 
 def edit_site(work: Work, actor: Actor, identifier: str, details: SiteDetails) -> None:

@@ -86,6 +86,7 @@ class Unblinding(Base):
     reason: Mapped[str]
     recipient: Mapped[str]
     addresses: Mapped[list[str]]
+    request: Mapped[str | None]
     message_id: Mapped[int]
 
 

@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator
 
-from sqlalchemy import and_, func, select
+from sqlalchemy import and_
 
-from ivrs.actions.code_list import blocks_are_public, code_list
+from ivrs.actions.code_list import batches_follow_arms, blocks_are_public, code_list
 from ivrs.actions.dispensing import AT_RANDOMISATION
 from ivrs.files.allocation_fields import arm_field
 from ivrs.files.datasets import Dataset, Field, as_text
@@ -37,15 +37,9 @@ def kits(view: View) -> Dataset:
     return Dataset("kits", [*_FIELDS, *arm], _rows(view))
 
 
-def _batches_follow_arms(view: View) -> bool:
-    """Active and placebo are often made as separate batches, which would sort every subject."""
-    batches = select(func.count(Kit.arm.distinct())).filter_by(trial_id=view.actor.trial)
-    return 1 in view.work.session.scalars(batches.where(Kit.batch != "").group_by(Kit.batch))
-
-
 def _rows(view: View) -> Iterator[list[str]]:
     blocks = view.unblinded or blocks_are_public(view.work, view.actor.trial)
-    batches = view.unblinded or not _batches_follow_arms(view)
+    batches = view.unblinded or not batches_follow_arms(view.work, view.actor.trial)
     held = and_(Dispensing.kit_id == Kit.id, Dispensing.deallocated_at.is_(None))
     query = (
         code_list(view.actor)

@@ -1,0 +1,60 @@
+"""Reading what was typed into a form. Whether it makes sense is for an action to say."""
+
+import re
+import secrets
+from datetime import date
+
+from flask import request
+
+from ivrs.errors import Refusal
+from ivrs.protocol import Protocol
+from ivrs.protocol.answers import tidy
+from ivrs.protocol.definition import international
+
+ANSWER = "q_"  # starts the name of a question's box, since a question may be called "reason"
+
+
+def typed(name: str) -> str:
+    return tidy(request.form.get(name, ""))
+
+
+def ticked(name: str) -> tuple[str, ...]:
+    return tuple(map(tidy, request.form.getlist(name)))
+
+
+def typed_answers(protocol: Protocol) -> dict[str, str]:
+    """Not tidied: a choice's name must reach the action exactly as the trial file has it."""
+    return {q.name: request.form.get(ANSWER + q.name, "") for q in protocol.questions}
+
+
+def whole_number(text: str, field: str = "") -> int:
+    if not re.fullmatch("[0-9]{1,9}", text):
+        raise Refusal(f'"{text}" is not a whole number. Use digits alone.', field=field)
+    return int(text)
+
+
+def typed_number(name: str) -> int | None:
+    return whole_number(typed(name), name) if typed(name) else None
+
+
+def read_day(text: str, field: str = "") -> date:
+    try:
+        day = date.fromisoformat(text)
+    except ValueError:
+        day = date.min
+    if not 1900 <= day.year <= 2999:
+        raise Refusal(f'"{text}" is not a date. Write one such as 2035-12-31.', field=field)
+    return day
+
+
+def typed_phone(name: str) -> str:
+    """Its country is never guessed, since an arm may be sent to it."""
+    try:
+        return typed(name) and international(re.sub("^00", "+", typed(name)))
+    except ValueError as error:
+        raise Refusal(f'"{typed(name)}" {error}.', field=name) from None
+
+
+def new_key() -> str:
+    """For a form's hidden "once" box, which makes it act once however often it is sent."""
+    return secrets.token_hex(16)

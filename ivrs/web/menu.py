@@ -1,0 +1,44 @@
+"""The menu, which offers each person the pages that they may open."""
+
+from dataclasses import dataclass
+
+from flask import request, url_for
+
+from ivrs.actions.access import Actor, Can
+from ivrs.protocol import Protocol
+
+NEEDS: dict[str, tuple[Can, ...]] = {}
+"""For each of a trial's pages, the permissions of which one opens it. Filled as routes are made."""
+
+_GROUPS = (
+    {"overview": "Overview", "randomise": "Randomise", "subjects": "Randomisations"}
+    | {"queries": "Queries"},
+    {"calls": "Calls and texts", "messages": "Messages", "kits": "Code list"},
+    {"reports": "Reports", "downloads": "Downloads", "uploads": "Uploads", "audit": "Audit trail"},
+    {"sites": "Sites", "people": "People", "specification": "Specification"}
+    | {"settings": "Settings", "script": "Call script", "profile": "My PIN and notices"},
+)
+
+
+@dataclass(frozen=True)
+class Item:
+    title: str
+    address: str
+    current: bool
+
+
+def opens(actor: Actor, name: str) -> bool:
+    return not NEEDS[name] or any(map(actor.can, NEEDS[name]))
+
+
+def menu(actor: Actor, protocol: Protocol) -> list[list[Item]]:
+    path = request.script_root + request.path
+    groups = []
+    for group in _GROUPS:
+        items = []
+        for name, title in group.items():
+            if name in NEEDS and opens(actor, name) and (name != "kits" or protocol.uses_kits):
+                address = url_for(f".{name}")
+                items.append(Item(title, address, f"{path}/".startswith(f"{address}/")))
+        groups.append(items)
+    return [items for items in groups if items]

@@ -1,0 +1,92 @@
+"""What can be done to a subject after randomisation. Each takes a reason and the password."""
+
+from flask import request
+from werkzeug import Response
+
+from ivrs.actions import amend, dispensing, records
+from ivrs.actions import unblind as code_break
+from ivrs.actions.access import Can
+from ivrs.web.forms import ANSWER, new_key, typed, typed_answers, typed_number, typed_phone
+from ivrs.web.pages.subjects import subject_row
+from ivrs.web.routing import FORM, page
+from ivrs.web.visits import TrialVisit
+from notifications import outbox
+
+
+def _reason() -> str:
+    return ": ".join(filter(None, (typed("usual_reason"), typed("reason"))))
+
+
+@page("/subjects/<id:number>/correct", Can.CORRECT, methods=FORM)
+def correct(visit: TrialVisit, number: int) -> Response:
+    subject = subject_row(visit, number)
+    if visit.posted:
+        with visit.trying():
+            # Only what this person changed, lest an old form undo somebody else's correction.
+            changed = {
+                name: answer
+                for name, answer in typed_answers(visit.protocol).items()
+                if answer != request.form.get(f"was_{ANSWER}{name}")
+            }
+            visit.confirm()
+            visit.do(amend.correct, subject.identifier, changed, typed("reason"))
+            return visit.done("Corrected. The allocation is unchanged.", ".subject", number=number)
+    stored = records.numbered(visit.work, visit.actor, number).answers
+    answers = records.readable(visit.work, visit.actor, stored)
+    return visit.show("correct.html", subject=subject, answers=answers)
+
+
+@page("/subjects/<id:number>/error", Can.MARK_IN_ERROR, methods=FORM)
+def mark_in_error(visit: TrialVisit, number: int) -> Response:
+    subject = subject_row(visit, number)
+    if visit.posted:
+        with visit.trying():
+            visit.confirm()
+            visit.do(amend.mark_in_error, subject.identifier, typed("reason"))
+            return visit.done("Marked as randomised in error.", ".subject", number=number)
+    return visit.show("mark_in_error.html", subject=subject)
+
+
+@page("/subjects/<id:number>/kit", Can.DISPENSE, methods=FORM)
+def dispense(visit: TrialVisit, number: int) -> Response:
+    subject = subject_row(visit, number)
+    dispensing.dispensable(visit.work, visit.actor, subject.identifier)
+    if visit.posted:
+        with visit.trying():
+            visit.confirm()
+            visit.do(
+                dispensing.dispense,
+                subject.identifier,
+                _reason(),
+                count=typed_number("count"),
+                kit_type=typed("type") or None,
+                request=visit.request_key(),
+            )
+            return visit.done("", ".result", number=number, further="kit")
+    kits = visit.protocol.kits
+    types = sorted({kits.type, *(rule.type or "" for rule in kits.rules)} - {""})
+    return visit.show("dispense.html", subject=subject, types=types, once=new_key())
+
+
+def _recipient() -> int | code_break.Addressee:
+    if typed("recipient") in ("", "other"):
+        phones = typed_phone("mobile"), typed_phone("fax")
+        return code_break.Addressee(None, typed("name"), typed("email"), *phones)
+    return typed_number("recipient") or 0
+
+
+@page("/subjects/<id:number>/unblind", Can.UNBLIND, methods=FORM)
+def unblind(visit: TrialVisit, number: int) -> Response:
+    subject = subject_row(visit, number)
+    if visit.posted:
+        with visit.trying():
+            visit.confirm()
+            key = visit.request_key()
+            record = visit.do(code_break.unblind, subject.identifier, _reason(), _recipient(), key)
+            notice = f"The treatment is on its way to {record.recipient}. Check that it arrives."
+            return visit.done(notice, ".subject", number=number)
+    people = code_break.designated(visit.work, visit.actor, subject.identifier)
+    stopped = outbox.unreachable(visit.work.session, (person.mobile for person in people))
+    return visit.show(
+        "unblind.html", subject=subject, people=people, stopped=stopped, once=new_key()
+    )

@@ -1,0 +1,101 @@
+"""The code list, and changing many kits at once."""
+
+import re
+from dataclasses import asdict
+from typing import Any
+
+from sqlalchemy import Select
+from werkzeug import Response
+
+from ivrs.actions.access import Can
+from ivrs.actions.code_list import ANY_SITE, kit_rows
+from ivrs.actions.kit_updates import KitChange, plan_update, update_kits
+from ivrs.actions.sites import all_sites
+from ivrs.errors import NotFound
+from ivrs.store.kits import LOCATIONS, STATUSES, Kit
+from ivrs.store.sites import Site
+from ivrs.web.forms import read_day, ticked, typed, typed_number, whole_number
+from ivrs.web.listing import chosen, matching, paged
+from ivrs.web.rendering import asked, counted
+from ivrs.web.routing import FORM, page
+from ivrs.web.visits import TrialVisit
+
+_MANY_CODES = 5_000_000
+_FILTERS = ("q", "status", "location", "site", "expires", "block", "sort")
+_SORTS = ("code", "type", "expiry", "status", "site", "subject", "block", "batch", "arm")
+
+
+def _filtered(visit: TrialVisit) -> Select[*tuple[Any, ...]]:
+    """Only a column that the actor is shown can be searched, or the filter would reveal it."""
+    query = kit_rows(visit.work, visit.actor)
+    shown = query.selected_columns
+    query = query.where(
+        matching(*(shown[n] for n in ("code", "type", "batch", "notes", "subject") if n in shown)),
+        *chosen(status=Kit.status, location=Kit.location, site=Site.identifier),
+    )
+    if asked("expires"):
+        query = query.where(Kit.expiry <= read_day(asked("expires")))
+    if asked("block") and "block" in shown:
+        query = query.where(Kit.block == whole_number(asked("block")))
+    return query
+
+
+@page("/kits", Can.OVERSEE, methods=FORM, most=_MANY_CODES)
+def kits(visit: TrialVisit) -> Response:
+    if not visit.protocol.uses_kits:
+        raise NotFound("This trial has no kits.")
+    if visit.posted:
+        with visit.trying():
+            return _update(visit)
+    query = _filtered(visit)
+    shown = query.selected_columns
+    columns = {name: shown[name] for name in _SORTS if name in shown}
+    return visit.show(
+        "kits.html",
+        page=paged(visit.work, query, columns, "code"),
+        shown=columns.keys(),
+        sites=all_sites(visit.work, visit.actor.trial),
+        statuses=STATUSES,
+        locations=LOCATIONS,
+        any_site=ANY_SITE,
+        today=visit.work.now.date(),
+    )
+
+
+def _change() -> KitChange:
+    place, _, site = typed("place").partition(":")
+    return KitChange(
+        status=typed("status") or None,
+        location=place or None,
+        site=site or None,
+        type=typed("type") or None,
+        batch=typed("batch") or None,
+        expiry=read_day(typed("expiry"), "expiry") if typed("expiry") else None,
+        buffer=typed_number("buffer"),
+        notes=typed("notes") or None,
+    )
+
+
+def _update(visit: TrialVisit) -> Response:
+    """The confirmation carries the codes that it showed, whatever the filter matches by then."""
+    visit.actor.require(Can.MANAGE)
+    codes = [*ticked("code"), *re.findall(r"[^\s,;]+", typed("codes"))]
+    if typed("all"):
+        codes += visit.work.session.scalars(_filtered(visit).with_only_columns(Kit.code))
+    change = _change()
+    plan = plan_update(visit.work, visit.actor, codes, change)
+    if typed("step") == "confirm":
+        with visit.trying():
+            visit.do(update_kits, codes, change, typed("reason"))
+            notice = f"{counted(len(plan.kits), 'kit')} updated."
+            return visit.done(notice, ".kits", **{n: asked(n) for n in _FILTERS if asked(n)})
+    codes = [kit.code for kit in plan.kits]
+    fields = ("status", "place", "type", "batch", "expiry", "buffer", "notes")
+    return visit.show(
+        "kit_update.html",
+        codes=codes,
+        warnings=plan.warnings,
+        change={name: value for name, value in asdict(change).items() if value is not None},
+        carried={name: typed(name) for name in fields} | {"codes": " ".join(codes)},
+        names={site.identifier: site.name for site in all_sites(visit.work, visit.actor.trial)},
+    )

@@ -1,0 +1,37 @@
+"""A trial's first page."""
+
+from datetime import timedelta
+
+from werkzeug import Response
+
+from ivrs.actions import reports
+from ivrs.actions.access import Can
+from ivrs.actions.attention import attention
+from ivrs.web.chart import recruitment_chart
+from ivrs.web.routing import page
+from ivrs.web.visits import TrialVisit
+
+
+@page("/")
+def trial_home(visit: TrialVisit) -> Response:
+    return visit.done("", ".overview" if visit.actor.can(Can.VIEW) else ".profile")
+
+
+@page("/overview", Can.VIEW)
+def overview(visit: TrialVisit) -> Response:
+    work, actor, protocol = visit.work, visit.actor, visit.protocol
+    by_day, today = reports.recruited_by_day(work, actor), work.now.date()
+    target = (protocol.target or protocol.limit) if actor.sites is None else None
+    return visit.show(
+        "overview.html",
+        total=sum(by_day.values()),
+        recent={
+            days: sum(n for day, n in by_day.items() if day > today - timedelta(days))
+            for days in (7, 30)
+        },
+        target=target,
+        chart=recruitment_chart(by_day, today, target) if by_day else None,
+        sites=sorted(reports.recruited_by_site(work, actor), key=lambda row: -row[1]),
+        attention=attention(work, actor),
+        randomising=work.trial(actor.trial).randomising,
+    )

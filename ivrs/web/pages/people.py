@@ -1,0 +1,149 @@
+"""A trial's people, and one's own PIN and notices."""
+
+from dataclasses import replace
+
+from sqlalchemy import Text, cast, select
+from sqlalchemy.orm import selectinload
+from werkzeug import Response
+
+from ivrs.actions import accounts, invitations
+from ivrs.actions import people as staff
+from ivrs.actions.access import ROLES, Can
+from ivrs.actions.sites import all_sites
+from ivrs.errors import NotFound, Refusal
+from ivrs.store.people import Person, Posting
+from ivrs.store.sites import Site
+from ivrs.web.forms import ticked, typed, typed_phone
+from ivrs.web.listing import matching, paged
+from ivrs.web.rendering import asked
+from ivrs.web.routing import FORM, WRITE, page
+from ivrs.web.visits import TrialVisit
+from notifications import outbox
+
+
+def _standing(visit: TrialVisit, people: list[Person]) -> dict[str, object]:
+    work = visit.work
+    return {
+        "locked": {person.id for person in staff.locked_people(work, visit.actor.trial)},
+        "stopped": outbox.unreachable(work.session, (person.mobile for person in people)),
+        "registered": accounts.registered(work, [person.email for person in people]),
+        "sites": {site.id: site for site in all_sites(work, visit.actor.trial)},
+        "roles": ROLES,
+    }
+
+
+@page("/people", Can.MANAGE)
+def people(visit: TrialVisit) -> Response:
+    query = staff.roster(visit.actor).options(selectinload(Person.postings))
+    query = query.where(matching(Person.name, Person.number, Person.email, Person.mobile))
+    if asked("site"):
+        at_site = Posting.site_id.in_(select(Site.id).filter_by(identifier=asked("site")))
+        query = query.where(Person.postings.any(at_site))
+    if asked("role"):
+        query = query.where(
+            cast(Person.roles, Text).contains(f'"{asked("role")}"', autoescape=True)
+        )
+    found = paged(visit.work, query, {"number": Person.number, "name": Person.name}, "number")
+    return visit.show("people.html", page=found, **_standing(visit, [r.Person for r in found.rows]))
+
+
+def _details(number: str) -> staff.PersonDetails:
+    return staff.PersonDetails(
+        number,
+        typed("name"),
+        ticked("roles"),
+        ticked("sites"),
+        typed("email"),
+        typed_phone("mobile"),
+        typed_phone("fax"),
+        typed("language"),
+    )
+
+
+@page("/people/new", Can.MANAGE, methods=FORM)
+def add_person(visit: TrialVisit) -> Response:
+    if visit.posted:
+        with visit.trying():
+            details = _details(typed("number"))
+            visit.confirm()
+            pin, invited = (
+                staff.new_pin(visit.gateway.keys),
+                bool(typed("invite") and details.email),
+            )
+            with visit.writing() as (work, actor):
+                staff.add_person(work, actor, replace(details, pin=pin))
+                if invited:
+                    invitations.invite(work, actor, details.number)
+            return visit.show("new_pin.html", person=details, pin=pin.digits, invited=invited)
+    number = staff.free_number(visit.work, visit.actor.trial)
+    return visit.show("person.html", person=None, number=number, **_standing(visit, []))
+
+
+def _person(visit: TrialVisit, number: str) -> Response:
+    found = staff.find_person(visit.work, visit.actor.trial, number)
+    return visit.show("person.html", person=found, **_standing(visit, [found]))
+
+
+@page("/people/<number>", Can.MANAGE, methods=FORM)
+def person(visit: TrialVisit, number: str) -> Response:
+    number = staff.find_person(visit.work, visit.actor.trial, number).number
+    if visit.posted:
+        with visit.trying():
+            details = _details(number)
+            visit.confirm()
+            with visit.writing() as (work, actor):
+                staff.save_people(work, actor, [details])
+                staff.set_notifications(work, actor, number, **_notices())
+            return visit.done("Saved.", ".person", number=number)
+    return _person(visit, number)
+
+
+@page("/people/<number>/access", Can.MANAGE, methods=WRITE)
+def change_access(visit: TrialVisit, number: str) -> Response:
+    match typed("step"):
+        case "invite":
+            visit.do(invitations.invite, number)
+            notice = "An invitation is on its way."
+        case "unlock":
+            visit.do(staff.unlock, number)
+            visit.do(accounts.unlock_account, number)
+            notice = "Unlocked."
+        case "suspend" | "reinstate" as step:
+            visit.do(staff.set_suspended, number, step == "suspend", typed("reason"))
+            notice = "Suspended, and signed out." if step == "suspend" else "Reinstated."
+        case _:
+            raise NotFound("There is no such change of access.")
+    return visit.done(notice, ".person", number=number)
+
+
+@page("/people/<number>/pin", Can.MANAGE, methods=FORM)
+def reset_pin(visit: TrialVisit, number: str) -> Response:
+    found = staff.find_person(visit.work, visit.actor.trial, number)
+    if visit.posted:
+        with visit.trying():
+            visit.confirm()
+            pin = staff.new_pin(visit.gateway.keys)
+            visit.do(staff.set_pin, number, pin)
+            return visit.show("new_pin.html", person=found, pin=pin.digits, invited=False)
+    return visit.show("reset_pin.html", person=found)
+
+
+def _notices() -> dict[str, bool]:
+    return {name: name in ticked("notices") for name in ("email", "text")}
+
+
+@page("/profile", methods=FORM)
+def profile(visit: TrialVisit) -> Response:
+    me = visit.actor.person
+    assert me is not None
+    if visit.posted:
+        with visit.trying():
+            if typed("step") == "notices":
+                visit.do(staff.set_notifications, me.number, **_notices())
+                return visit.done("Your choices are saved.", ".profile")
+            if not typed("pin") or typed("pin") != typed("again"):
+                raise Refusal("Type the same new PIN in both boxes.", field="again")
+            visit.confirm()
+            visit.do(staff.set_pin, me.number, staff.new_pin(visit.gateway.keys, typed("pin")))
+            return visit.done("Your PIN is changed.", ".profile")
+    return visit.show("profile.html", person=me, **_standing(visit, [me]))

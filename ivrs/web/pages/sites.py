@@ -1,0 +1,80 @@
+"""Sites."""
+
+from functools import cache
+from zoneinfo import available_timezones
+
+from babel import Locale
+from werkzeug import Response
+
+from ivrs.actions import sites as places
+from ivrs.actions.access import Can
+from ivrs.actions.reports import recruited_by_site
+from ivrs.store.sites import Site
+from ivrs.web.forms import typed
+from ivrs.web.routing import FORM, WRITE, page
+from ivrs.web.visits import TrialVisit
+
+
+@cache
+def _countries() -> dict[str, str]:
+    import pycountry
+
+    names = Locale("en").territories
+    codes = ["XK", *(country.alpha_2 for country in pycountry.countries)]
+    return {code: names.get(code, code) for code in sorted(codes, key=lambda c: names.get(c, c))}
+
+
+@cache
+def _zones() -> list[str]:
+    """Names such as EST would miss summer time."""
+    return [*sorted(z for z in available_timezones() if "/" in z and z[:4] != "Etc/"), "UTC"]
+
+
+def _details() -> places.SiteDetails:
+    text = (typed(name) for name in ("identifier", "name", "country", "timezone"))
+    identifier, name, country, timezone = text
+    recruiting = typed("recruiting") == "yes"
+    return places.SiteDetails(
+        identifier, name, country, timezone, recruiting, typed("language"), typed("voice")
+    )
+
+
+def _form(visit: TrialVisit, site: Site | None) -> Response:
+    return visit.show(
+        "site.html",
+        site=site,
+        in_use=site is not None and places.in_use(visit.work, site),
+        countries=_countries(),
+        zones=dict.fromkeys([*_zones(), *([site.timezone] if site else [])]),
+    )
+
+
+@page("/sites", Can.OVERSEE)
+def sites(visit: TrialVisit) -> Response:
+    rows = recruited_by_site(visit.work, visit.actor)
+    return visit.show("sites.html", rows=rows, countries=_countries())
+
+
+@page("/sites/new", Can.MANAGE, methods=FORM)
+def add_site(visit: TrialVisit) -> Response:
+    if visit.posted:
+        with visit.trying():
+            visit.do(places.add_site, _details())
+            return visit.done("The site is added.", ".sites")
+    return _form(visit, None)
+
+
+@page("/sites/<identifier>/edit", Can.MANAGE, methods=FORM)
+def site(visit: TrialVisit, identifier: str) -> Response:
+    found = places.find_site(visit.work, visit.actor, identifier)
+    if visit.posted:
+        with visit.trying():
+            visit.do(places.edit_site, identifier, _details())
+            return visit.done("The site is saved.", ".sites")
+    return _form(visit, found)
+
+
+@page("/sites/<identifier>/delete", Can.MANAGE, methods=WRITE)
+def delete_site(visit: TrialVisit, identifier: str) -> Response:
+    visit.do(places.delete_site, identifier)
+    return visit.done("The site is deleted.", ".sites")

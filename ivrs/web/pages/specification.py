@@ -1,0 +1,77 @@
+"""The trial's specification, call script and settings."""
+
+import platform
+from importlib.metadata import version
+
+from werkzeug import Response
+
+import engine
+from ivrs.actions import specification as design
+from ivrs.actions.access import ROLES, Can, permissions_of
+from ivrs.actions.trials import change_settings
+from ivrs.dialogue.script import call_script
+from ivrs.protocol.catalogue import catalogue, placeholders
+from ivrs.protocol.wording import Words
+from ivrs.web.forms import typed
+from ivrs.web.rendering import asked
+from ivrs.web.routing import FORM, page
+from ivrs.web.visits import TrialVisit
+
+_LIBRARIES = ("ivrs-gateway", "Flask", "SQLAlchemy", "twilio", "rq", "cryptography", "argon2-cffi")
+
+
+def _formats(visit: TrialVisit) -> dict[str, list[str]]:
+    """Each message as the trial words it, with [brackets] where the facts go."""
+    protocol = visit.protocol
+    words = Words(protocol, protocol.language)
+    kinds = ["randomisation", *["dispensing"] * protocol.uses_kits]
+    kinds += ["pharmacy", "unblinding", "unblinding_notice"] * protocol.blinded
+    gaps = {name: f"[{name}]" for text in catalogue("en").values() for name in placeholders(text)}
+    gaps |= {"trial": protocol.name, "id": protocol.id}
+    return {
+        kind: [words(f"{kind}_{part}", **gaps) for part in ("title", "body", "short")]
+        for kind in (*kinds, "query_opened", "query_updated")
+    }
+
+
+@page("/specification", Can.OVERSEE)
+def specification(visit: TrialVisit) -> Response:
+    work, actor = visit.work, visit.actor
+    dialect = work.session.connection().dialect
+    software = {name: version(name) for name in _LIBRARIES}
+    software["Allocation algorithm"] = str(engine.ALGORITHM)
+    software["Python"] = platform.python_version()
+    software[dialect.name] = ".".join(map(str, dialect.server_version_info or ()))
+    return visit.show(
+        "specification.html",
+        facts=design.in_plain_words(work, actor),
+        questions=[(q, design.question_rules(q)) for q in visit.protocol.questions],
+        versions=design.versions(work, actor),
+        formats=_formats(visit),
+        roles={role: permissions_of(work, actor.trial, [role]) for role in ROLES},
+        permissions=list(Can),
+        software=software,
+    )
+
+
+@page("/script", Can.RANDOMISE, Can.OVERSEE)
+def script(visit: TrialVisit) -> Response:
+    protocol = visit.protocol
+    languages = list(dict.fromkeys([protocol.language, *protocol.languages]))
+    language = asked("language") if asked("language") in languages else protocol.language
+    return visit.show("script.html", script=call_script(protocol, language), languages=languages)
+
+
+@page("/settings", Can.MANAGE, methods=FORM)
+def settings(visit: TrialVisit) -> Response:
+    if visit.posted:
+        with visit.trying():
+            # Only a switch that this person moved, lest an old form turn randomisation back on.
+            moved = {
+                name: typed(name) == "on"
+                for name in ("randomising", "investigator_edit")
+                if typed(name) not in ("", typed(f"was_{name}"))
+            }
+            visit.do(change_settings, **moved, reason=typed("reason"))
+            return visit.done("The settings are saved.", ".settings")
+    return visit.show("settings.html", trial=visit.work.trial(visit.actor.trial))

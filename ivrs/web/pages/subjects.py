@@ -1,0 +1,106 @@
+"""The list of randomisations, and a subject's record."""
+
+from typing import Any
+
+from sqlalchemy import or_, select
+from werkzeug import Response
+
+from ivrs.actions import queries, records
+from ivrs.actions.access import Can
+from ivrs.actions.attention import awaiting_kit
+from ivrs.actions.audit import entries
+from ivrs.actions.calls import OUTCOMES, calls
+from ivrs.actions.dispensing import dispensings_of
+from ivrs.actions.messages import messages
+from ivrs.actions.sites import own_sites
+from ivrs.actions.subjects import result_of, target
+from ivrs.actions.unblind import delivery, unblindings_of
+from ivrs.store.audit import AuditEntry
+from ivrs.store.calls import Call, CallStep
+from ivrs.store.kits import Kit
+from ivrs.store.queries import Query
+from ivrs.store.sites import Site
+from ivrs.store.subjects import Subject
+from ivrs.web.listing import Column, chosen, dated, matching, paged
+from ivrs.web.rendering import asked
+from ivrs.web.routing import page
+from ivrs.web.visits import TrialVisit
+from notifications.tables import Message
+
+
+def subject_row(visit: TrialVisit, number: int) -> Any:
+    """What a page may show of one of the actor's subjects."""
+    records.numbered(visit.work, visit.actor, number)
+    rows = records.subject_rows(visit.work, visit.actor)
+    return visit.work.session.execute(rows.where(Subject.number == number)).one()
+
+
+@page("/subjects", Can.VIEW)
+def subjects(visit: TrialVisit) -> Response:
+    work, actor = visit.work, visit.actor
+    query = records.subject_rows(work, actor)
+    query = query.where(*chosen(site=Site.identifier), *dated(Subject.randomised_at))
+    if asked("q"):
+        by_kit = records.holding_kit(actor.trial, matching(Kit.code))
+        query = query.where(or_(matching(Subject.identifier, Subject.randomised_by), by_kit))
+    states: dict[str, Column] = {"manual": Subject.manual, "in_error": Subject.in_error}
+    states["open_query"] = records.queried()
+    if visit.protocol.blinded:
+        states["unblinded"] = records.unblinded()
+    if visit.protocol.uses_kits:
+        states["no_kit"] = awaiting_kit()
+    if asked("state") in states:
+        query = query.where(states[asked("state")])
+    columns: dict[str, Column] = {"number": Subject.number, "subject": Subject.folded}
+    columns |= {"site": Site.name, "when": Subject.randomised_at, "by": Subject.randomised_by}
+    if arms := records.sees_arms(work, actor):
+        columns["arm"] = Subject.arm
+    found = paged(work, query, columns, "-number")
+    return visit.show(
+        "subjects.html",
+        page=found,
+        kits=records.kits_held(work, [row.id for row in found.rows]),
+        arms=arms,
+        states=list(states),
+        sites=own_sites(work, actor),
+    )
+
+
+@page("/subjects/<id:number>", Can.VIEW)
+def subject(visit: TrialVisit, number: int) -> Response:
+    work, actor = visit.work, visit.actor
+    found = records.numbered(work, actor, number)
+    threads = None
+    if queries.may_read(actor):
+        about = queries.query_rows(actor).where(Subject.id == found.id).order_by(Query.number)
+        threads = work.session.scalars(about).all()
+    return visit.show(
+        "subject.html",
+        subject=subject_row(visit, number),
+        answers=records.readable(work, actor, found.answers),
+        changes=records.changes_of(work, actor, found),
+        dispensings=dispensings_of(work, found),
+        unblindings=[(u, delivery(work, actor, u.id)) for u in unblindings_of(work, found)],
+        queries=threads,
+        **(_traffic(visit, found) if actor.can(Can.OVERSEE) else {}),
+    )
+
+
+def _traffic(visit: TrialVisit, subject: Subject) -> dict[str, Any]:
+    actor, scalars = visit.actor, visit.work.session.scalars
+    mentioned = Call.id.in_(select(CallStep.call_id).filter_by(subject_id=subject.id))
+    about = calls(actor).where(or_(mentioned, Call.subject_id == subject.id))
+    sent = messages(actor).filter_by(about=str(subject.id))
+    history = entries(actor).filter_by(target=target(subject.identifier))
+    return {
+        "calls": scalars(about.order_by(Call.id)).all(),
+        "outcomes": OUTCOMES,
+        "messages": scalars(sent.order_by(Message.id)).all(),
+        "history": scalars(history.order_by(AuditEntry.sequence)).all(),
+    }
+
+
+@page("/subjects/<id:number>/result", Can.VIEW)
+def result(visit: TrialVisit, number: int) -> Response:
+    found = result_of(visit.work, records.numbered(visit.work, visit.actor, number))
+    return visit.show("result.html", result=found, subject=subject_row(visit, number))

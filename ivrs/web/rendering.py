@@ -1,0 +1,115 @@
+"""The templates' environment, and how values are put into words on a page."""
+
+import json
+from collections.abc import Iterable
+from datetime import UTC, date, datetime
+from typing import Any
+from urllib.parse import urlencode
+from zoneinfo import ZoneInfo
+
+from flask import g, get_flashed_messages, request, url_for
+from flask_wtf.csrf import generate_csrf
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from ivrs.protocol.answers import tidy
+from ivrs.protocol.wording import MASK
+
+CHANNELS = {"sms": "Text", "api": "API"}
+_LONGEST = 300
+
+
+def day(value: date | None) -> str:
+    return f"{value.day} {value:%b %Y}" if value else ""
+
+
+def moment(value: datetime | None, zone: str | None = None) -> str:
+    if value is None:
+        return ""
+    local = value.astimezone(ZoneInfo(zone) if zone else UTC)
+    return f"{day(local)} {local:%H:%M %Z}"
+
+
+def duration(seconds: float | None) -> str:
+    return "" if seconds is None else "{}:{:02}".format(*divmod(round(seconds), 60))
+
+
+def counted(count: int, noun: str, plural: str = "") -> str:
+    return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
+
+
+def label(name: str) -> str:
+    """A stored name, such as "mark_in_error", for a reader."""
+    words = CHANNELS.get(name) or name.replace("_", " ").capitalize()
+    return (
+        words.replace(" pin", " PIN").replace("totp", "two-step sign-in").replace(" api ", " API ")
+    )
+
+
+def cell(value: object) -> str:
+    if isinstance(value, bool):
+        return "Yes" if value else "No"
+    if isinstance(value, int):
+        return f"{value:,}"
+    if isinstance(value, datetime):
+        return moment(value)
+    return day(value) if isinstance(value, date) else str(value)
+
+
+def unpacked(stored: str) -> str:
+    """An audit entry's JSON, for a reader. The download has it whole."""
+
+    def words(value: object) -> str:
+        if isinstance(value, dict):
+            parts = (
+                f"{k}: ({words(v)})" if isinstance(v, dict) else f"{k}: {words(v)}"
+                for k, v in value.items()
+            )
+            return "; ".join(parts)
+        if isinstance(value, list):
+            return ", ".join(map(words, value)) or "none"
+        return "none" if value in ("", None) else cell(value)
+
+    text = words(json.loads(stored)) if stored else ""
+    return text if len(text) <= _LONGEST else text[:_LONGEST] + "…"
+
+
+def pairs(items: Iterable[Any], key: str = "", text: str = "") -> list[tuple[str, str]]:
+    """A list's options: two attributes of each item, or else each name with its label."""
+    return [(getattr(i, key), getattr(i, text)) if key else (i, label(i)) for i in items]
+
+
+def asked(name: str, default: str = "") -> str:
+    """A value from the address, without the control characters that PostgreSQL refuses."""
+    return tidy(request.args.get(name, ""))[:200] or default
+
+
+def here(**changes: object) -> str:
+    """This page's address, with some of its filters changed."""
+    values = {name: value for name, value in (request.args.to_dict() | changes).items() if value}
+    return request.script_root + request.path + (f"?{urlencode(values)}" if values else "")
+
+
+_PAGES = Environment(
+    loader=PackageLoader("ivrs.web"),
+    autoescape=True,
+    undefined=StrictUndefined,
+    trim_blocks=True,
+    lstrip_blocks=True,
+    auto_reload=False,
+)
+_PAGES.filters.update(day=day, moment=moment, duration=duration, counted=counted, label=label)
+_PAGES.filters.update(commas="{:,}".format, cell=cell, unpacked=unpacked, pairs=pairs)
+_PAGES.globals.update(
+    url_for=url_for,
+    request=request,
+    g=g,
+    mask=MASK,
+    asked=asked,
+    here=here,
+    csrf_token=generate_csrf,
+    notices=get_flashed_messages,
+)
+
+
+def render(template: str, /, **values: Any) -> str:
+    return _PAGES.get_template(template).render(values)

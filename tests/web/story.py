@@ -1,0 +1,72 @@
+"""A scripted trial in which something of everything has happened, and the addresses it fills."""
+
+from sqlalchemy import update
+
+from ivrs.actions import queries
+from ivrs.actions.amend import correct, mark_in_error
+from ivrs.actions.api_keys import create_key
+from ivrs.actions.dispensing import dispense
+from ivrs.actions.kit_updates import KitChange, update_kits
+from ivrs.actions.manual import record_manual
+from ivrs.actions.sites import SiteDetails, save_sites
+from ivrs.actions.unblind import Addressee, unblind
+from ivrs.sandbox.phone import Call
+from notifications import outbox
+from notifications.tables import Message
+from tests.web.visitors import ADMIN, INVESTIGATOR, OTHER_SITE, UNBLINDER, Clock
+from tests.world import ANSWERS, BLIND, PIN, mobile_of
+
+
+def tell(world, text=BLIND):
+    """Subjects 1 to 3 and 5 are at site 01, and subject 4 at site 02. Nothing here is random."""
+    world.gateway.clock = clock = Clock()
+    world.set_up(text).stock(blocks=5)
+    world.do(ADMIN, save_sites, [SiteDetails("09", "Unused", "IE", "Europe/Dublin")])
+    signing_in = (f"{INVESTIGATOR}#", f"{PIN}#")
+    for sid, keys in {"CA1": ("1", "1001#", "1", "1", "64#", "1"), "CA2": ("1", "1002#")}.items():
+        call = Call(world.network, world.protocol.phone, mobile_of(INVESTIGATOR), sid)
+        call.request("/twilio/voice")
+        call.press(*signing_in, *keys)
+        call.hang_up(48)
+    world.text(f"{world.trial} code 1001", sid="SM1")
+    clock.advance(days=20)
+    world.randomise("1002", sex="Male")
+    world.randomise("1003", age="41")
+    world.randomise("2001", by=OTHER_SITE, site="02")
+    manual = {"site": "01", "subject": "1004", "answers": ANSWERS, "at": clock.now}
+    world.do(ADMIN, record_manual, **manual, reason="Line down", kit="F01X5")
+    world.do(INVESTIGATOR, dispense, "1001", "Kit lost")
+    world.do(ADMIN, correct, "1001", {"age": "46"}, "Digits swapped")
+    world.do(ADMIN, mark_in_error, "1003", "Entered twice")
+    world.do(ADMIN, update_kits, ["F01X5"], KitChange(status="New"), "Never opened")
+    world.do(UNBLINDER, unblind, "1001", "Collapse", Addressee(None, "Dr Ward", "ward@example.org"))
+    world.do(ADMIN, queries.open_query, "1001", "Check the age", "The notes say 46.")
+    world.do(INVESTIGATOR, queries.reply, 1, "It is 46.", "answer")
+    world.do(OTHER_SITE, queries.open_query, "2001", "Consent form", "Which version?")
+    world.do(ADMIN, create_key, label="REDCap")
+    with world.gateway.write() as work:
+        outbox.set_unreachable(work.session, mobile_of("401"), True, work.now)
+        failed = {"status": "failed", "attempts": 3, "error": "No such mailbox"}
+        work.session.execute(update(Message).filter_by(id=1).values(failed))
+    return world
+
+
+def routes(world):
+    """Each (method, rule) of the web view. A rule inside a trial is given from there on."""
+    return {
+        (method, rule.rule.removeprefix("/trials/<trial_id>/"))
+        for rule in world.app.url_map.iter_rules()
+        if rule.endpoint.startswith("web.")
+        for method in rule.methods - {"HEAD", "OPTIONS"}
+    }
+
+
+def example(rule):
+    """An address that the story fills, at site 01."""
+    names = {"reports": "recruitment", "downloads": "allocations", "uploads": "allocations"}
+    values = {"<identifier>": "09", "<number>": "103", "<path:filename>": "style.css"}
+    values |= dict.fromkeys(("<id:number>", "<id:call_id>", "<id:message_id>"), "1")
+    values["<name>"] = names.get(rule.partition("/")[0], "")
+    for gap, value in values.items():
+        rule = rule.replace(gap, value)
+    return rule
