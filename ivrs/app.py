@@ -5,6 +5,8 @@ from flask import Flask
 from ivrs import web
 from ivrs.actions.gateway import Gateway
 from ivrs.api.routes import register_api
+from ivrs.operations.health import health_blueprint
+from ivrs.operations.limits import BODY_BYTES
 from ivrs.settings import read_settings
 from ivrs.telephony.webhooks import telnyx_blueprint, twilio_blueprint
 
@@ -13,6 +15,8 @@ def create_app(gateway: Gateway | None = None) -> Flask:
     """By default, for the installation that the environment describes."""
     gateway = gateway or Gateway(read_settings())
     app = Flask("ivrs", static_folder=None)
+    app.config.update(DEBUG=False, MAX_CONTENT_LENGTH=BODY_BYTES)
+    app.register_blueprint(health_blueprint(gateway))
     app.register_blueprint(twilio_blueprint(gateway))
     app.register_blueprint(telnyx_blueprint(gateway))
     register_api(app, gateway)

@@ -10,6 +10,14 @@ from ivrs.errors import Problems
 from notifications.config import Providers
 
 
+def _is_url(url: str, *schemes: str) -> bool:
+    try:
+        parts = urlsplit(url)
+        return parts.scheme in schemes and bool(parts.hostname) and parts.port != 0
+    except ValueError:  # its text may quote a password
+        return False
+
+
 class Settings(BaseSettings):
     model_config = SettingsConfigDict(env_ignore_empty=True, frozen=True)
 
@@ -17,6 +25,8 @@ class Settings(BaseSettings):
     ivrs_secret_key: str = Field("", repr=False)
     ivrs_public_url: str = ""
     ivrs_proxies: int = Field(0, ge=0, le=10)
+    ivrs_rate_limit: int = Field(1200, ge=1)
+    ivrs_metrics_token: str = Field("", repr=False)
     database_url: str = Field("", repr=False)
     redis_url: str = Field("", repr=False)
     redis_accept_self_signed: bool = False
@@ -33,13 +43,29 @@ class Settings(BaseSettings):
     fax_from: str = ""
     fax_gateway: str = ""
 
-    @field_validator("ivrs_public_url")
+    @field_validator("ivrs_public_url", "twilio_api_url", "telnyx_api_url")
     @classmethod
     def _is_an_address(cls, url: str) -> str:
-        parts = urlsplit(url)
-        if url and (parts.scheme not in ("http", "https") or not parts.hostname or parts.query):
+        if url and (not _is_url(url, "http", "https") or set(url) & set("?#@ ")):
             raise ValueError("must be an address such as https://trials.example.org")
         return url.rstrip("/")
+
+    @field_validator("smtp_url")
+    @classmethod
+    def _is_a_mail_server(cls, url: str) -> str:
+        if url and not _is_url(url, "smtp", "smtp+starttls", "smtps"):
+            raise ValueError(
+                "must look like smtp+starttls://user:password@host:587 (or smtp://, or smtps://), "
+                "with the user and password percent-encoded"
+            )
+        return url
+
+    @field_validator("redis_url")
+    @classmethod
+    def _is_a_queue(cls, url: str) -> str:
+        if url and not url.startswith("unix://") and not _is_url(url, "redis", "rediss"):
+            raise ValueError("must look like redis://host:6379, rediss://host:6379 or unix:///path")
+        return url
 
     @property
     def data_dir(self) -> Path:

@@ -2,6 +2,7 @@
 
 import click
 
+from ivrs.operations.safety import require_safe
 from ivrs.settings import read_settings
 from ivrs.store import schema
 
@@ -14,5 +15,6 @@ def db() -> None:
 @db.command()
 def upgrade() -> None:
     """Create the database, or bring it up to date."""
-    schema.upgrade(read_settings())
+    require_safe(settings := read_settings())
+    schema.upgrade(settings)
     click.echo(f"The database is at revision {schema.HEAD}.")

@@ -1,94 +1,122 @@
 """`ivrs serve`, `ivrs web` and `ivrs worker`."""
 
-import signal
-import subprocess
-import sys
-import threading
-from contextlib import AbstractContextManager, nullcontext
+import logging
+import os
+from contextlib import ExitStack
 from functools import partial
-from typing import Any
 
 import click
-from gunicorn.app.base import BaseApplication
 
 from ivrs.cli.opening import open_gateway
-from ivrs.settings import Settings
-from notifications.embedded import EmbeddedValkey
+from ivrs.errors import Refusal
+from ivrs.operations import logs
+from ivrs.operations.safety import require_safe
+from ivrs.operations.supervisor import Child, stop_with_supervisor, supervise
+from ivrs.settings import Settings, read_settings
+from notifications.embedded import EmbeddedValkey, QueueDidNotStart
+
+LOOPBACK = "127.0.0.1"
+
+log = logging.getLogger(__name__)
 
 port_option = click.option(
     "--port", type=click.IntRange(1, 65535), default=8000, envvar="PORT", show_default=True
 )
-host_option = click.option("--host", default="127.0.0.1", envvar="IVRS_HOST", show_default=True)
+host_option = click.option(
+    "--host", envvar="IVRS_HOST", help=f"The address to listen on.  [default: {LOOPBACK}]"
+)
+processes_option = click.option(
+    "--processes",
+    type=click.IntRange(1, 64),
+    default=1,
+    envvar="WEB_CONCURRENCY",
+    show_default=True,
+    help="The number of web processes.",
+)
+supervised_option = click.option("--supervised", is_flag=True, hidden=True)
 
 
-def _queue(settings: Settings) -> AbstractContextManager[object]:
-    return nullcontext() if settings.redis_url else EmbeddedValkey(settings.data_dir)
-
-
-class _Server(BaseApplication):  # type: ignore[misc]
-    def __init__(self, **options: Any) -> None:
-        self.options = options
-        super().__init__()
-
-    def load_config(self) -> None:
-        for name, value in self.options.items():
-            self.cfg.set(name, value)
-
-    def load(self) -> object:
-        from ivrs.app import create_app
-
-        return create_app()
+def _begin(host: str = LOOPBACK, supervised: bool = False) -> Settings:
+    if supervised:
+        stop_with_supervisor()
+    settings = read_settings()
+    require_safe(settings, host)
+    logs.configure()
+    return settings
 
 
 @click.command()
 @port_option
 @host_option
-@click.option("--processes", type=click.IntRange(1), default=1, envvar="WEB_CONCURRENCY")
-def web(port: int, host: str, processes: int) -> None:
-    """Run the web process alone."""
-    with open_gateway():
-        pass  # a wrong set-up is reported here, once, and not by each process in turn
-    _Server(bind=f"{host}:{port}", workers=processes, worker_class="gthread", threads=8).run()
+@processes_option
+@supervised_option
+@click.option("--socket", "descriptor", type=int, hidden=True)
+def web(
+    port: int, host: str | None, processes: int, supervised: bool, descriptor: int | None
+) -> None:
+    """Run the web processes alone.
+
+    With PORT and IVRS_PUBLIC_URL set, as on a Procfile host, they listen on every address.
+    """
+    from ivrs.app import create_app
+    from ivrs.operations import limits, server
+
+    hosted = "PORT" in os.environ and (os.environ.get("IVRS_PUBLIC_URL") or "DYNO" in os.environ)
+    host = host or ("0.0.0.0" if hosted else LOOPBACK)
+    settings = _begin(host, supervised)
+    # Leaving this closes the connections, so each forked process opens its own.
+    with open_gateway() as gateway:
+        app = create_app(gateway)
+    limits.limit_rate(app, settings)
+    server.log_requests(app)
+    if not settings.twilio_auth_token:
+        log.warning("Calls and texts are refused until TWILIO_AUTH_TOKEN is set.")
+    server.run(app, descriptor or server.listen(host, port).detach(), processes)
 
 
 @click.command()
-def worker() -> None:
-    """Run the worker alone."""
+@supervised_option
+def worker(supervised: bool) -> None:
+    """Run the worker alone, with the embedded queue if REDIS_URL is unset."""
     from ivrs.actions.chores import run_chores
     from notifications.worker import run
 
-    with open_gateway() as gateway, _queue(settings := gateway.settings):
-        chores = [partial(run_chores, gateway)]
-        self_signed = settings.redis_accept_self_signed
+    settings = _begin(supervised=supervised)
+    with open_gateway() as gateway, ExitStack() as stack:
+        if not settings.redis_url and not supervised:
+            try:
+                stack.enter_context(EmbeddedValkey(settings.data_dir))
+            except (QueueDidNotStart, OSError) as error:
+                raise Refusal(f"{error} Check IVRS_DATA_DIR.") from None
+        log.info("The worker has started.")
         run(
             gateway.transact,
             gateway.keys,
             settings.providers,
             settings.queue_url,
-            chores,
-            self_signed,
+            [partial(run_chores, gateway)],
+            settings.redis_accept_self_signed,
         )
 
 
 @click.command()
 @port_option
 @host_option
-def serve(port: int, host: str) -> None:
-    """Run the web process and the worker, with the embedded queue if REDIS_URL is unset."""
-    with open_gateway() as gateway:
-        settings = gateway.settings
-    stop = threading.Event()
-    for each in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(each, lambda *_: stop.set())
-    with _queue(settings):
-        children = [
-            subprocess.Popen([sys.executable, "-m", "ivrs", *arguments])
-            for arguments in (["web", "--port", str(port), "--host", host], ["worker"])
-        ]
-        while not stop.wait(0.1) and all(child.poll() is None for child in children):
-            pass
-        for child in children:
-            child.terminate()
-        for child in children:
-            child.wait()
-    sys.exit(0 if stop.is_set() else 1)
+@processes_option
+def serve(port: int, host: str | None, processes: int) -> None:
+    """Run the web processes and the worker, with the embedded queue if REDIS_URL is unset.
+
+    Any of them that ends is started again.
+    """
+    from ivrs.operations.server import listen
+
+    host = host or LOOPBACK
+    settings = _begin(host)
+    with open_gateway():
+        pass  # a wrong set-up is reported here, once, and not by each child for ever
+    # Held here, the socket keeps callers waiting while the web process is started again.
+    with listen(host, port) as listener:
+        number = listener.fileno()
+        options = ["--host", host, "--processes", str(processes), "--socket", str(number)]
+        children = [Child("web", *options, descriptors=[number]), Child("worker")]
+        supervise(children, None if settings.redis_url else EmbeddedValkey(settings.data_dir))

@@ -1,0 +1,3 @@
+release: ivrs db upgrade
+web: ivrs web
+worker: ivrs worker

@@ -1,0 +1,1 @@
+"""Running an installation: its processes, logs, health, backups and checks."""
