@@ -22,6 +22,9 @@ def available_cores() -> int:
 
 
 def in_order(work: Callable[[int], Result], batches: int, cores: int | None) -> Iterator[Result]:
+    # Once glibc has seen a block this large freed, it keeps smaller ones for reuse. Otherwise
+    # each step's arrays go back to the system, and fetching them again takes a fifth of the time.
+    bytes(8_000_000)
     workers = min(batches, cores or available_cores())
     if workers <= 1:
         yield from map(work, range(batches))

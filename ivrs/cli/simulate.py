@@ -4,7 +4,6 @@ import gc
 import json
 import os
 import re
-from collections.abc import Iterable
 from datetime import UTC, datetime
 from decimal import Decimal
 from pathlib import Path
@@ -13,6 +12,7 @@ from typing import Any
 import click
 
 from ivrs.errors import Refusal
+from ivrs.files.saving import save
 
 _MOST_PROBABILITIES = 50
 _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
@@ -100,11 +100,11 @@ def simulate(
         from ivrs.simulation.rows import allocations_csv
 
         with terminal.progress_bar("Writing", given["replicates"]) as advance, refusing():
-            _write(allocations, allocations_csv(designs[0], advance))
+            save(allocations, allocations_csv(designs[0], advance))
     if report:
         from ivrs.simulation.report import render
 
-        _write(report, [render(runs).encode()])
+        save(report, [render(runs).encode()])
     if json_output:
         click.echo(json.dumps(as_json(runs)))
     else:
@@ -120,20 +120,3 @@ def _check_outputs(outputs: list[Path], inputs: list[Path]) -> None:
         if not path.parent.is_dir():
             raise Refusal(f"There is no folder {path.parent}. Make it, or choose another.")
         taken.add(path.resolve())
-
-
-def _write(path: Path, chunks: Iterable[bytes]) -> None:
-    """The whole file or none of it. A pipe or a device is written to as it is."""
-    direct = path.exists() and not path.is_file()
-    target = path if direct else path.resolve()
-    draft = target if direct else target.with_name(f".{target.name}.{os.getpid()}.part")
-    try:
-        with draft.open("wb") as file:
-            file.writelines(chunks)
-        if not direct:
-            draft.replace(target)
-    except OSError as error:
-        raise Refusal(f"Cannot write {path}: {error.strerror}. Choose another place.") from None
-    finally:
-        if not direct and draft.exists():
-            draft.unlink()

@@ -3,6 +3,14 @@
 from collections.abc import Callable, Iterator
 
 from engine.simulation import allocations
+from ivrs.files.allocation_fields import (
+    SUBJECT_FIELDS,
+    arm_field,
+    evidence_fields,
+    evidence_values,
+    factor_fields,
+    question_field,
+)
 from ivrs.files.datasets import as_text
 from ivrs.files.delimited import csv_chunks
 from ivrs.simulation.runs import Candidate
@@ -11,18 +19,14 @@ from ivrs.simulation.runs import Candidate
 def allocations_csv(candidate: Candidate, progress: Callable[[int], object]) -> Iterator[bytes]:
     """`progress` is told of each further replicate."""
     protocol = candidate.protocol
-    arms = range(1, len(protocol.arm_names) + 1)
-    header = [
-        *("replicate", "number", "subject", "site", "randomised_at", "channel", "kit"),
-        *("manual", "in_error"),
-        *(question.name for question in protocol.questions),
-        *(f"factor_{factor.name}" for factor in protocol.factors),
-        *("arm", "virtual_arm"),
-        *(f"score_{arm}" for arm in arms),
-        *(f"probability_{arm}" for arm in arms),
-        *("draw", "block_number", "block_size", "block_position"),
+    fields = [
+        *SUBJECT_FIELDS,
+        *map(question_field, protocol.questions),
+        *factor_fields(protocol),
+        arm_field(protocol),
+        *evidence_fields(protocol),
     ]
-    return csv_chunks(header, _rows(candidate, progress))
+    return csv_chunks(["replicate", *(each.name for each in fields)], _rows(candidate, progress))
 
 
 def _rows(candidate: Candidate, progress: Callable[[int], object]) -> Iterator[list[str]]:
@@ -30,17 +34,15 @@ def _rows(candidate: Candidate, progress: Callable[[int], object]) -> Iterator[l
     protocol = candidate.protocol
     answered = [question.name if question.options else "" for question in protocol.questions]
     factors = [factor.name for factor in protocol.factors]
-    blanks = (None,) * len(protocol.arm_names)
+    arms = len(protocol.arm_names)
     for replicate, made in allocations(candidate.plan):
         values = (
             *(replicate, made.number, made.number, made.levels["site"], None, "simulation", None),
             *(False, False),
             *map(made.levels.get, answered),
             *map(made.levels.get, factors),
-            *(made.arm, made.virtual_arm),
-            *(made.scores or blanks),
-            *(made.probabilities or blanks),
-            *(made.draw, made.block_number, made.block_size, made.block_position),
+            made.arm,
+            *evidence_values(made, arms),
         )
         yield list(map(as_text, values))
         if made.number == candidate.plan.subjects:

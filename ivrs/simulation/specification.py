@@ -71,7 +71,7 @@ def read_specification(data: bytes, name: str, protocol: Protocol, today: date) 
 
 def _document(data: bytes) -> dict[str, Any]:
     try:
-        document = json.loads(decode(data), object_pairs_hook=_without_repeats)
+        document = json.loads(decode(data), object_pairs_hook=_without_repeats, parse_float=_number)
     except json.JSONDecodeError as error:
         raise Refusal(
             f"Line {error.lineno} is not valid JSON: {error.msg}. Look for a stray comma, or a "
@@ -82,6 +82,12 @@ def _document(data: bytes) -> dict[str, Any]:
     if not isinstance(document, dict) or not isinstance(document.get("fields"), dict):
         raise Refusal('This is no data specification. It needs "fields": {"name": {...}, ...}.')
     return document
+
+
+def _number(text: str) -> float:
+    """R and pandas write whole numbers with a point."""
+    number = float(text)
+    return int(number) if number.is_integer() else number
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

@@ -65,7 +65,7 @@ def test_values_that_the_trial_would_refuse_are_left_out(tmp_path):
     trial = read_protocol(edited(tmp_path, VIEDOC, ("max = 110", "eligible = { max = 40 }")))
     fields = {
         "Sex": {"type": "enum", "value": ["male"]},
-        "age": {"type": "int", "min": 21, "max": 90},
+        "age": {"type": "int", "min": 21.0, "max": 90},
     }
     source = read_specification(json.dumps({"fields": fields}).encode(), "x", trial, DAY)
     assert frequencies(source) == {("sex",): {("Male",): 1}, ("age",): {("<31",): 10, ("31+",): 10}}
