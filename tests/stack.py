@@ -45,8 +45,8 @@ class Stack:
     address is its own, so that the sandbox's callbacks reach it.
     """
 
-    def __init__(self, world, *, processes=1, workers=None, **environment):
-        self.world, self.port = world, free_port()
+    def __init__(self, world, *, processes=1, workers=None, port=None, **environment):
+        self.world, self.port = world, port or free_port()
         self.address = f"http://127.0.0.1:{self.port}"
         own = {"IVRS_PUBLIC_URL": self.address, "IVRS_HOST": "127.0.0.1"}
         self.environment = {**os.environ, **world.environment, **own, **environment}

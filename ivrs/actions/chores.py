@@ -6,12 +6,13 @@ from sqlalchemy import select
 
 from ivrs.actions.calls import close_lapsed
 from ivrs.actions.gateway import Gateway, Work
+from ivrs.actions.heads import mail_head
 from ivrs.actions.stock import warn_of_stock
 from ivrs.actions.uploads import discard_lapsed
 from ivrs.store.installation import Fact
 from ivrs.store.trials import Trial, TrialVersion
 
-DAILY: tuple[Callable[[Work, str], None], ...] = (warn_of_stock,)
+DAILY: tuple[Callable[[Work, str], None], ...] = (warn_of_stock, mail_head)
 
 
 def run_chores(gateway: Gateway) -> None:

@@ -11,12 +11,13 @@ from sqlalchemy.orm import joinedload
 
 from ivrs.actions.access import Actor, Can
 from ivrs.actions.audit import audit, checked_reason
-from ivrs.actions.code_list import ANY_SITE, detail_problems
+from ivrs.actions.code_list import ANY_SITE, batches_follow_arms, detail_problems
+from ivrs.actions.envelopes import held_kits
 from ivrs.actions.gateway import Work
 from ivrs.actions.sites import find_site
 from ivrs.actions.stock import last_day
 from ivrs.actions.subjects import latest_kits, target
-from ivrs.errors import Problems, Refusal
+from ivrs.errors import Conflict, Problems, Refusal
 from ivrs.protocol.answers import tidy
 from ivrs.store.kits import Dispensing, Kit
 from ivrs.store.subjects import Subject
@@ -59,8 +60,13 @@ def plan_update(work: Work, actor: Actor, codes: Sequence[str], change: KitChang
     errors, warnings = defaultdict(list), defaultdict(list)
     if missing := set(wanted) - {kit.code for kit in kits}:
         errors["There is no such kit"] = sorted(missing)
+    held = held_kits(work, actor.trial)
     for kit in kits:
         changed = {name for name, value in values.items() if getattr(kit, name) != value}
+        if kit.code in held and "status" in changed and values["status"] == "New":
+            errors["Withdraw the emergency envelopes that name this kit first"].append(kit.code)
+        elif kit.code in held and changed - {"notes"}:
+            warnings["An emergency envelope names this kit, and must be withdrawn"].append(kit.code)
         for error in _errors(kit, changed):
             errors[error].append(kit.code)
         for warning in _warnings(kit, values, changed):
@@ -71,11 +77,19 @@ def plan_update(work: Work, actor: Actor, codes: Sequence[str], change: KitChang
 
 
 def update_kits(
-    work: Work, actor: Actor, codes: Sequence[str], change: KitChange, reason: str = ""
+    work: Work,
+    actor: Actor,
+    codes: Sequence[str],
+    change: KitChange,
+    reason: str = "",
+    warned: Sequence[str] | None = None,
 ) -> KitPlan:
+    """`warned` is what the actor was shown. A kit may have been dispensed since then."""
     actor.require(Can.MANAGE)
     work.lock(actor.trial)
     plan = plan_update(work, actor, codes, change)
+    if warned is not None and list(warned) != plan.warnings:
+        raise Conflict("Some of these kits have changed meanwhile. Check the update again.")
     if plan.warnings and not reason.strip():
         raise Problems([*plan.warnings, "Give a reason to go ahead."])
     reason = reason and checked_reason(reason)
@@ -96,6 +110,9 @@ def _values(work: Work, actor: Actor, change: KitChange) -> dict[str, Any]:
         detail_problems(change.status, change.location, change.expiry, change.buffer)
     ):
         raise Problems(problems)
+    if change.batch is not None and batches_follow_arms(work, actor.trial):
+        # The audit trail, which the blinded read, would show each kit's old batch.
+        raise Refusal("These kits' batches follow their arms, so they stay hidden and unchanged.")
     if change.status == "Dispensed":
         raise Refusal("A kit becomes Dispensed by being assigned to a subject.", field="status")
     values = {

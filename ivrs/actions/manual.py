@@ -6,6 +6,7 @@ from datetime import UTC, datetime
 from sqlalchemy import select
 
 import engine
+from ivrs.actions import envelopes
 from ivrs.actions.access import Actor, Can
 from ivrs.actions.audit import checked_reason
 from ivrs.actions.enrolment import Entry, enrol, require_country, require_new
@@ -34,13 +35,14 @@ def record_manual(
     reason: str,
     arm: str | None = None,
     kit: str | None = None,
+    envelope: int | None = None,
     request: str | None = None,
     notify: bool = True,
 ) -> Result:
     """It has happened already, so neither eligibility, the limit nor a closed site stops it.
 
     Give the `kit` in a trial with kits, and otherwise the `arm`. Only the unblinded can give
-    the arm of a blinded trial.
+    the arm of a blinded trial. The number of the site's emergency `envelope` stands for either.
     """
     trial = work.lock(actor.trial)
     protocol = work.protocol(trial.id)
@@ -61,13 +63,21 @@ def record_manual(
     optional = protocol.inessential(screened=True)
     checked = read_all(protocol, answers, place.local(at).date(), optional)
     entry = Entry(protocol, trial.version, place, subject, checked, at.astimezone(UTC), request)
-    arm, kits = _arm_and_kits(work, protocol, arm, kit)
+    opened = None if envelope is None else envelopes.find_envelope(work, place, envelope)
+    if opened is None:
+        arm, kits = _arm_and_kits(work, protocol, arm, kit)
+        if kit and (opened := envelopes.held_kits(work, trial.id).get(tidy(kit).upper())):
+            arm, kits = envelopes.contents(work, opened)
+    else:
+        arm, kits = envelopes.contents(work, opened)
 
     with tally_for(work, protocol, entry.levels) as tally:
         seed = seed_of(work, trial.id)
         allocation = engine.manual(protocol.design, entry.levels, arm, seed, trial.allocated + 1)
         engine.record(protocol.design, tally, allocation)
     stored, result = enrol(work, actor, entry, allocation, kits, reason)
+    if opened is not None:
+        envelopes.mark_opened(work, actor, opened, stored)
     if notify:
         audience = Audience(work, protocol, place, at)
         work.send(audience.results("randomisation", actor, stored, result))

@@ -12,6 +12,7 @@ from ivrs.actions.amend import amendment_seal
 from ivrs.actions.audit import chain_problems
 from ivrs.actions.code_list import kit_seal
 from ivrs.actions.enrolment import subject_seal
+from ivrs.actions.envelopes import envelope_problems
 from ivrs.actions.gateway import Work, version_seal
 from ivrs.actions.history import history
 from ivrs.actions.lists import list_problems, prepared
@@ -48,6 +49,7 @@ def verify(work: Work, trial_id: str) -> Verdict:
         _unblindings,
         _kits,
         list_problems,
+        envelope_problems,
     ):
         try:
             for problem in check(work, trial_id):

@@ -2,6 +2,7 @@
 
 import logging
 import os
+from collections.abc import Mapping
 from contextlib import ExitStack
 from functools import partial
 
@@ -36,6 +37,12 @@ processes_option = click.option(
 supervised_option = click.option("--supervised", is_flag=True, hidden=True)
 
 
+def default_host(environment: Mapping[str, str]) -> str:
+    """A Procfile host's router comes from another machine."""
+    hosted = environment.get("IVRS_PUBLIC_URL") or "DYNO" in environment
+    return "0.0.0.0" if hosted and "PORT" in environment else LOOPBACK
+
+
 def _begin(host: str = LOOPBACK, supervised: bool = False) -> Settings:
     if supervised:
         stop_with_supervisor()
@@ -61,8 +68,7 @@ def web(
     from ivrs.app import create_app
     from ivrs.operations import limits, server
 
-    hosted = "PORT" in os.environ and (os.environ.get("IVRS_PUBLIC_URL") or "DYNO" in os.environ)
-    host = host or ("0.0.0.0" if hosted else LOOPBACK)
+    host = host or default_host(os.environ)
     settings = _begin(host, supervised)
     # Leaving this closes the connections, so each forked process opens its own.
     with open_gateway() as gateway:

@@ -11,6 +11,7 @@ from sqlalchemy import func, select
 from sqlalchemy.exc import SQLAlchemyError
 
 from ivrs.actions.gateway import Gateway, Work
+from ivrs.operations.backups import last_backup
 from ivrs.store.installation import Fact
 from ivrs.store.trials import Trial
 from notifications import outbox
@@ -92,9 +93,11 @@ def _stored(work: Work) -> Iterator["Metric"]:
     yield _gauge(
         "oldest_unsent_message_seconds", "Zero when nothing is waiting.", unsent_seconds(work)
     )
+    made = last_backup(work.session)
+    yield _gauge("last_backup_timestamp_seconds", "Zero if none.", made.timestamp() if made else 0)
     statuses = (*UNSENT, "sent", "failed")
     counting = select(Message.status, func.count()).where(Message.status.in_(statuses))
-    counts = {status: n for status, n in work.session.execute(counting.group_by(Message.status))}
+    counts = dict(work.session.execute(counting.group_by(Message.status)).all())
     messages = GaugeMetricFamily("ivrs_messages", "Messages not delivered.", labels=["status"])
     for status in statuses:
         messages.add_metric([status], counts.get(status, 0))

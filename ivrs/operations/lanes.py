@@ -97,7 +97,11 @@ class LaneWorker(ThreadWorker):  # type: ignore[misc]
         except OSError:
             self._drop(conn)
         else:
-            self._wait(conn, lambda sock: _receive(sock) == b"" and self._drop(conn))
+            self._wait(conn, partial(self._discard, conn))
+
+    def _discard(self, conn: Any, _: object) -> None:
+        if _receive(conn.sock) == b"":
+            self._drop(conn)
 
     def _wait(self, conn: Any, when_readable: object) -> None:
         conn.waiting, conn.timeout = True, time.monotonic() + limits.ARRIVAL_SECONDS

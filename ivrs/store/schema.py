@@ -58,21 +58,30 @@ def revision(database: Database) -> str | None:
     return found
 
 
-def upgrade(settings: Settings) -> None:
-    """Create the database, or bring it up to date, in one transaction."""
+def migrate(connection: Connection, to: str = "head") -> None:
     from alembic import command
 
+    command.upgrade(alembic_config(connection), to)
+
+
+def make_file(database: Database) -> None:
+    """SQLite would make its file readable by everybody."""
+    if database.file is not None and not database.file.exists():
+        database.file.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        database.file.touch(mode=0o600)
+
+
+def upgrade(settings: Settings) -> None:
+    """Create the database, or bring it up to date, in one transaction."""
     database = Database(settings.database)
     try:
         new = revision(database) is None
         keys = read_keys(settings, create=new)
         if not new:
-            _check_key(database, keys)
-        elif database.file is not None:
-            database.file.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-            database.file.touch(mode=0o600)
+            check_key(database, keys)
+        make_file(database)
         with database.session(write=True) as session, session.begin():
-            command.upgrade(alembic_config(session.connection()), "head")
+            migrate(session.connection())
             if session.get(Fact, _FINGERPRINT) is None:
                 session.add(Fact(name=_FINGERPRINT, value=keys.fingerprint))
     finally:
@@ -89,14 +98,14 @@ def open_checked(settings: Settings) -> tuple[Database, Keys]:
             where = f" ({database.file})" if database.file else ""
             raise Refusal(f"The database{where} {state}. Run `ivrs db upgrade`.")
         keys = read_keys(settings)
-        _check_key(database, keys)
+        check_key(database, keys)
     except BaseException:
         database.close()
         raise
     return database, keys
 
 
-def _check_key(database: Database, keys: Keys) -> None:
+def check_key(database: Database, keys: Keys) -> None:
     with database.session(write=False) as session:
         fact = session.get(Fact, _FINGERPRINT)
     if fact is not None and fact.value != keys.fingerprint:

@@ -113,9 +113,9 @@ def telnyx_blueprint(gateway: Gateway) -> Blueprint:
     @routes.post("/fax/status")
     def fax_status() -> Response:
         key, body = gateway.settings.telnyx_public_key, request.get_data()
+        if not receipts.telnyx_signed(key, dict(request.headers), body, gateway.clock()):
+            abort(403, "The signature is wrong. Check TELNYX_PUBLIC_KEY.")
         with gateway.write() as work:
-            if not receipts.telnyx_signed(key, dict(request.headers), body, work.now):
-                abort(403, "The signature is wrong. Check TELNYX_PUBLIC_KEY.")
             work.tickets += receipts.fax_status(
                 work.session, work.keys, request.args, body, work.now
             )

@@ -393,6 +393,25 @@ def upgrade() -> None:
         op.f("ix_calls_trial_id_started_at"), "calls", ["trial_id", "started_at"], unique=False
     )
     op.create_table(
+        "envelopes",
+        sa.Column("site_id", sa.Integer(), nullable=False),
+        sa.Column("number", sa.Integer(), nullable=False),
+        sa.Column("trial_id", sa.String(), nullable=False),
+        sa.Column("kits", sa.JSON(), nullable=False),
+        sa.Column("issued_at", sa.DateTime(timezone=True), nullable=False),
+        sa.Column("withdrawn_at", sa.DateTime(timezone=True), nullable=True),
+        sa.Column("subject_id", sa.Integer(), nullable=True),
+        sa.ForeignKeyConstraint(["site_id"], ["sites.id"], name=op.f("fk_envelopes_site_id_sites")),
+        sa.ForeignKeyConstraint(
+            ["subject_id"], ["subjects.id"], name=op.f("fk_envelopes_subject_id_subjects")
+        ),
+        sa.ForeignKeyConstraint(
+            ["trial_id"], ["trials.id"], name=op.f("fk_envelopes_trial_id_trials")
+        ),
+        sa.PrimaryKeyConstraint("site_id", "number", name=op.f("pk_envelopes")),
+    )
+    op.create_index(op.f("ix_envelopes_trial_id"), "envelopes", ["trial_id"], unique=False)
+    op.create_table(
         "kits",
         sa.Column("id", sa.Integer(), nullable=False),
         sa.Column("trial_id", sa.String(), nullable=False),

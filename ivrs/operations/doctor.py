@@ -1,0 +1,188 @@
+"""Checking an installation from end to end. Nothing is changed, and no message is sent."""
+
+import shutil
+from collections.abc import Callable, Iterator
+from contextlib import closing
+from dataclasses import dataclass
+from datetime import timedelta
+from functools import partial
+from typing import Literal
+
+import requests
+from sqlalchemy import select
+from twilio.request_validator import RequestValidator
+
+from engine import missing_functions
+from ivrs.actions import envelopes
+from ivrs.actions.attention import LATE
+from ivrs.actions.gateway import Gateway, Work
+from ivrs.actions.notify import Audience
+from ivrs.actions.sites import all_sites
+from ivrs.errors import Refusal
+from ivrs.operations import numbers
+from ivrs.operations.backups import last_backup
+from ivrs.operations.health import unsent_seconds
+from ivrs.operations.safety import dangers
+from ivrs.settings import Settings, read_settings
+from ivrs.store.schema import HEAD
+from ivrs.store.trials import Trial
+from notifications.parcel import Undelivered
+from notifications.transports.mail import connected
+
+OLD_BACKUP = timedelta(hours=26)
+LITTLE_SPACE = 500_000_000
+PROBE_SECONDS = 15
+
+
+@dataclass(frozen=True)
+class Finding:
+    """Unless it is ok, the text says how to mend it. A warning does not stop a call."""
+
+    state: Literal["ok", "warning", "FAILED"]
+    name: str
+    text: str
+
+
+def examine() -> Iterator[Finding]:
+    try:
+        settings = read_settings()
+    except Refusal as refusal:
+        yield Finding("FAILED", "Settings", str(refusal))
+        return
+    unsafe = [Finding("FAILED", "Settings", danger) for danger in dangers(settings)]
+    # The other checks would use the unsafe settings.
+    yield from unsafe or _examine(settings)
+
+
+def _examine(settings: Settings) -> Iterator[Finding]:
+    yield Finding("ok", "Settings", "None is unsafe.")
+    yield _check("Mail", partial(_mail, settings))
+    yield _check("Public address", partial(_public_address, settings))
+    try:
+        gateway = Gateway(settings)
+    except Refusal as refusal:
+        yield Finding("FAILED", "Database", str(refusal))
+        return
+    with closing(gateway):
+        yield Finding("ok", "Database", f"It is at revision {HEAD}, and the secret key fits.")
+        yield from _processes(gateway)
+        with gateway.read() as work:
+            trials = work.session.scalars(select(Trial).order_by(Trial.id)).all()
+            found = [*_upkeep(work), *(each for trial in trials for each in _trial(work, trial))]
+        yield from found
+    if not trials:
+        yield Finding("warning", "Trials", "There is none. Run `ivrs trial load FILE`.")
+    for trial in trials:
+        yield _check(f"Number of {trial.id}", partial(_number, settings, trial))
+
+
+def _check(name: str, check: Callable[[], str]) -> Finding:
+    try:
+        return Finding("ok", name, check())
+    except (Refusal, Undelivered) as failure:
+        return Finding("FAILED", name, str(failure))
+
+
+def _mail(settings: Settings) -> str:
+    try:
+        with connected(settings.providers):
+            return "The mail server answers, and accepts the sign-in if there is one."
+    except Undelivered as failure:
+        raise Refusal(f"{failure} Check SMTP_URL and MAIL_FROM.") from None
+
+
+def _public_address(settings: Settings) -> str:
+    """The news that a call is ringing changes nothing, but passes the signature check."""
+    if not settings.ivrs_public_url or not settings.twilio_auth_token:
+        raise Refusal("Calls cannot arrive until IVRS_PUBLIC_URL and TWILIO_AUTH_TOKEN are set.")
+    url, form = f"{settings.ivrs_public_url}/twilio/voice/status", {"CallStatus": "ringing"}
+    signature = RequestValidator(settings.twilio_auth_token).compute_signature(url, form)
+    post = partial(requests.post, url, form, timeout=PROBE_SECONDS, allow_redirects=False)
+    try:
+        signed, unsigned = post(headers={"X-Twilio-Signature": signature}), post()
+    except requests.exceptions.SSLError:
+        raise Refusal(
+            f"The certificate of {settings.ivrs_public_url} is not trusted. Give the proxy one "
+            "from a public authority, with its whole chain."
+        ) from None
+    except requests.RequestException:
+        raise Refusal(
+            f"Nothing answers at {settings.ivrs_public_url}. Start `ivrs serve`, and check the "
+            "DNS name, the proxy and the firewall."
+        ) from None
+    if signed.status_code == 403:
+        raise Refusal(
+            "A signed request was refused. Restart the web process with this IVRS_PUBLIC_URL and "
+            "TWILIO_AUTH_TOKEN, and have the proxy pass the X-Twilio-Signature header on."
+        )
+    if (signed.status_code, unsigned.status_code) != (204, 403):
+        raise Refusal(
+            f"{url} answered HTTP {signed.status_code}, and not as the gateway does. Have the "
+            "proxy pass /twilio/ to the gateway, with no redirect and no sign-in."
+        )
+    return "A signed request is accepted, and an unsigned one refused."
+
+
+def _processes(gateway: Gateway) -> Iterator[Finding]:
+    health = gateway.waker.health()
+    if not health.queue_answers:
+        remedy = (
+            "Check REDIS_URL; a self-signed certificate needs REDIS_ACCEPT_SELF_SIGNED=true."
+            if gateway.settings.redis_url
+            else "Start `ivrs serve` with this IVRS_DATA_DIR, or set REDIS_URL."
+        )
+        yield Finding("FAILED", "Queue", f"It does not answer. {remedy}")
+        yield Finding("warning", "Worker", "Without the queue, it cannot be seen. Mend that first.")
+        return
+    yield Finding("ok", "Queue", "It answers.")
+    if health.worker_alive:
+        yield Finding("ok", "Worker", "One is running.")
+    else:
+        yield Finding("FAILED", "Worker", "None is running, so no message goes. Run `ivrs worker`.")
+
+
+def _upkeep(work: Work) -> Iterator[Finding]:
+    if (waited := unsent_seconds(work)) > LATE.total_seconds():
+        text = f"One has waited {waited // 60:.0f} minutes. See why with `ivrs message list TRIAL`."
+        yield Finding("warning", "Messages", text)
+    made = last_backup(work.session)
+    if made is None or work.now - made > OLD_BACKUP:
+        yield Finding("warning", "Backup", "None was made in the last day. Schedule `ivrs backup`.")
+    else:
+        yield Finding("ok", "Backup", f"The last was made at {made:%Y-%m-%d %H:%M} UTC.")
+    file = work.gateway.database.file
+    if file and (free := shutil.disk_usage(file.parent).free) < LITTLE_SPACE:
+        yield Finding("warning", "Disk", f"Only {free // 10**6} MB is free. Make room.")
+
+
+def _trial(work: Work, trial: Trial) -> Iterator[Finding]:
+    name = f"Trial {trial.id}"
+    try:
+        protocol = work.protocol(trial.id)
+    except Refusal as refusal:
+        yield Finding("FAILED", name, str(refusal))
+        return
+    for _, message in missing_functions(protocol.design.method):
+        yield Finding("FAILED", name, message)
+    if not trial.randomising:
+        text = f"Randomisation is off. Run `ivrs trial randomisation {trial.id} on`."
+        yield Finding("warning", name, text)
+    if not any(admin.email for admin in Audience(work, protocol).holding("admin")):
+        text = "No administrator has an email address for alerts. Run `ivrs admin create`."
+        yield Finding("warning", name, text)
+    for site in all_sites(work, trial.id) if protocol.uses_kits else ():
+        day = envelopes.use_by(work, envelopes.sealed(work, trial.id, site))
+        if day and (day - work.now.date()).days < protocol.kits.expiry_warning_days:
+            text = (
+                f"Site {site.identifier}'s envelopes last until {day}. Withdraw and reissue them."
+            )
+            yield Finding("warning", name, text)
+
+
+def _number(settings: Settings, trial: Trial) -> str:
+    if wrong := numbers.misdirected(settings, trial.phone):
+        raise Refusal(
+            f"{trial.phone} does not point here ({', '.join(wrong)}). "
+            f"Run `ivrs twilio connect {trial.id}`."
+        )
+    return f"{trial.phone} points at this gateway."

@@ -1,0 +1,24 @@
+"""A site's emergency list as a document to print."""
+
+from collections.abc import Sequence
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from ivrs.actions.access import Actor
+from ivrs.actions.envelopes import inserts, use_by
+from ivrs.actions.gateway import Work
+from ivrs.store.envelopes import Envelope
+from ivrs.store.sites import Site
+
+
+def printable(work: Work, actor: Actor, site: Site, envelopes: Sequence[Envelope]) -> str:
+    """HTML: instructions with a log, the labels, and then one page for each envelope."""
+    loader = PackageLoader("ivrs.operations")
+    templates = Environment(loader=loader, autoescape=True, undefined=StrictUndefined)
+    return templates.get_template("envelopes.html").render(
+        protocol=work.protocol(actor.trial),
+        site=site,
+        inserts=inserts(work, actor, site, envelopes),
+        use_by=use_by(work, envelopes),
+        today=site.local(work.now).date(),
+    )

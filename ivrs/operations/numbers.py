@@ -1,0 +1,90 @@
+"""Pointing a trial's Twilio number at the gateway."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+from urllib.parse import urlsplit
+
+from twilio.base.exceptions import TwilioException
+
+from ivrs.errors import Refusal
+from ivrs.operations.safety import is_loopback
+from ivrs.settings import Settings
+from ivrs.telephony.twiml import RETRIES
+from notifications.parcel import Undelivered
+from notifications.transports.sms import client
+
+# Twilio's name for each address, the name for its method, and the route.
+HOOKS = (
+    ("voice_url", "voice_method", "/twilio/voice"),
+    ("voice_fallback_url", "voice_fallback_method", "/twilio/voice/fallback"),
+    ("status_callback", "status_callback_method", "/twilio/voice/status"),
+    ("sms_url", "sms_method", "/twilio/sms"),
+    # One left over from another service would be sent the PINs in texts.
+    ("sms_fallback_url", "sms_fallback_method", "/twilio/sms"),
+)
+# With any of these, Twilio ignores the number's own addresses.
+_OVERRIDES = ("voice_application_sid", "sms_application_sid", "trunk_sid")
+
+
+def connect(settings: Settings, phone: str, *, replace: bool = False) -> dict[str, str]:
+    """Returns each address as Twilio now has it."""
+    wanted = {url: settings.ivrs_public_url + route + RETRIES for url, _, route in HOOKS}
+    with _number(settings, phone) as number:
+        taken = {
+            host
+            for url, _, _ in HOOKS
+            if (found := getattr(number, url)) and _bare(found) != _bare(wanted[url])
+            if (host := urlsplit(found).hostname or "another service") != "demo.twilio.com"
+        }
+        if taken and not replace:
+            raise Refusal(
+                f"{phone} points at {', '.join(sorted(taken))}, which may be serving a live "
+                "trial. To take the number over, add --replace."
+            )
+        updated = number.update(**wanted, **{method: "POST" for _, method, _ in HOOKS})
+    return {url: _bare(getattr(updated, url)) for url in wanted}
+
+
+def misdirected(settings: Settings, phone: str) -> list[str]:
+    """Twilio's names for those of the number's addresses that are not the gateway's."""
+    with _number(settings, phone) as number:
+        return [
+            url
+            for url, method, route in HOOKS
+            if (_bare(getattr(number, url)), getattr(number, method))
+            != (settings.ivrs_public_url + route, "POST")
+        ]
+
+
+def _bare(url: str | None) -> str:
+    return (url or "").partition("#")[0]
+
+
+@contextmanager
+def _number(settings: Settings, phone: str) -> Iterator[Any]:
+    host = urlsplit(settings.ivrs_public_url).hostname
+    if not host or (is_loopback(host) and not settings.twilio_api_url):
+        raise Refusal("Set IVRS_PUBLIC_URL to an https address that Twilio can reach.")
+    try:
+        with client(settings.providers) as twilio:
+            owned = twilio.incoming_phone_numbers.list(phone_number=phone)
+            number = next((each for each in owned if each.phone_number == phone), None)
+            if number is None:
+                raise Refusal(
+                    f"{phone} is not one of this Twilio account's numbers. Buy it there, or "
+                    "correct `phone` in the trial file."
+                )
+            if any(getattr(number, name) for name in _OVERRIDES):
+                raise Refusal(
+                    f"{phone} belongs to a TwiML app or a SIP trunk, so Twilio would ignore its "
+                    "addresses. In Twilio's console, set its calls and messages to Webhook."
+                )
+            yield number
+    except Undelivered as failure:
+        raise Refusal(str(failure)) from None
+    except TwilioException:  # the SDK gives no detail when a listing fails
+        raise Refusal(
+            "Twilio would not list the account's numbers. Check TWILIO_ACCOUNT_SID and "
+            "TWILIO_AUTH_TOKEN, and that the account is active."
+        ) from None
