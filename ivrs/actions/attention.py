@@ -20,6 +20,7 @@ from ivrs.store.subjects import Subject
 from notifications.tables import UNSENT, Message, Unreachable
 
 LATE = timedelta(minutes=10)
+RECENT = timedelta(days=7)  # a message to a dead address would otherwise stay for ever
 FEW_LEFT = 5
 
 
@@ -51,7 +52,8 @@ def attention(work: Work, actor: Actor) -> Attention:
     if queries.may_read(actor):
         found.open_queries = count(queries.query_rows(actor).where(~Query.closed))
     if actor.can(Can.OVERSEE):
-        found.failed_messages = count(messages(actor).where(Message.status == "failed"))
+        failed = (Message.status == "failed", Message.finished_at > work.now - RECENT)
+        found.failed_messages = count(messages(actor).where(*failed))
         late = (Message.status.in_(UNSENT), Message.queued_at < work.now - LATE)
         found.late_messages = count(messages(actor).where(*late))
         if protocol.uses_kits:

@@ -20,6 +20,7 @@ from ivrs.actions.trials import seed_of
 from ivrs.errors import Conflict
 from ivrs.protocol import Protocol
 from ivrs.protocol.answers import tidy
+from ivrs.store.installation import Fact
 from ivrs.store.keys import Keys
 from ivrs.store.kits import LOCATIONS, STATUSES, Kit
 from ivrs.store.sites import Site
@@ -28,6 +29,7 @@ from ivrs.store.subjects import Subject
 ANY_SITE = "any"
 MAX_BUFFER = 3650
 
+_BY_ARM = "batches follow arms "
 _BATCH = 2000  # rows in one insert, which takes kilobytes of memory for each
 
 
@@ -79,6 +81,7 @@ def add_kits(work: Work, actor: Actor, kits: Sequence[KitDetails]) -> Changes:
             batch = new[start : start + _BATCH]
             rows = [_row(work, protocol, seed, kit, sites[kit.site]) for kit in batch]
             work.session.execute(insert(Kit).execution_options(render_nulls=True), rows)
+        _note_batches(work, actor.trial, new)
         audit(work, actor, "add_kits", "code list", after={"kits": len(new)})
     return Changes(len(new), 0, len(kits) - len(new), list(_warnings(protocol, new)))
 
@@ -185,9 +188,18 @@ def kit_rows(work: Work, actor: Actor) -> Select[*tuple[Any, ...]]:
 
 
 def batches_follow_arms(work: Work, trial_id: str) -> bool:
-    """Active and placebo are often made as separate batches, which would sort every subject."""
-    batches = select(func.count(Kit.arm.distinct())).filter_by(trial_id=trial_id)
-    return 1 in work.session.scalars(batches.where(Kit.batch != "").group_by(Kit.batch))
+    """Active and placebo are often made as separate batches, which would sort every subject.
+
+    It is settled as kits are added. If it followed later edits, an administrator could put two
+    kits in a batch of their own, and learn from the answer whether they share an arm.
+    """
+    return work.session.get(Fact, _BY_ARM + trial_id) is not None
+
+
+def _note_batches(work: Work, trial_id: str, kits: Sequence[KitDetails]) -> None:
+    pairs = {(tidy(kit.batch), kit.arm) for kit in kits}
+    if 1 in Counter(batch for batch, _ in pairs if batch).values():
+        work.session.merge(Fact(name=_BY_ARM + trial_id, value="yes"))
 
 
 def shows_blocks(work: Work, actor: Actor) -> bool:

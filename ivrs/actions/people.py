@@ -96,6 +96,10 @@ def save_people(work: Work, actor: Actor, people: Sequence[PersonDetails]) -> Ch
         yield from _problems(details, sites)
         if details.number not in known and details.pin is None:
             yield "A new person needs a PIN."
+        me = actor.person
+        stays_in = me and "admin" in details.roles and me.email in ("", details.email)
+        if me and me.number == details.number and not stays_in:
+            yield "This would shut you out. Ask another administrator to make the change."
         for identity in _identities(details):
             if seen_before(taken, identity):
                 yield f"The {identity} is somebody else's in this trial. Each needs their own."

@@ -1,7 +1,7 @@
 """Summaries of a trial, for a page or a file. Subjects marked in error count in none but theirs."""
 
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import date, timedelta
 from typing import Any
@@ -9,6 +9,7 @@ from typing import Any
 from sqlalchemy import Select, func, select
 
 from ivrs.actions.access import Actor, Can
+from ivrs.actions.audit import audit
 from ivrs.actions.gateway import Work
 from ivrs.actions.lists import allowed_levels, strata
 from ivrs.actions.sites import all_sites, own_sites
@@ -76,19 +77,11 @@ def _recruitment(work: Work, actor: Actor) -> Table:
 
 
 def _stock(work: Work, actor: Actor) -> Table:
-    rows = [
-        [
-            s.site.identifier,
-            s.site.name,
-            s.site.recruiting,
-            s.available,
-            s.expiring,
-            s.expired,
-            s.low,
-        ]
-        for s in stock_levels(work, actor.trial)
-    ]
-    return Table(["Site", "Name", "Recruiting", "Available", "Expiring", "Expired", "Low"], rows)
+    rows = []
+    for each in stock_levels(work, actor.trial):
+        site, figures = each.site, (each.available, each.expiring, each.expired)
+        rows.append([site.identifier, site.name, each.low, *figures, site.recruiting])
+    return Table(["Site", "Name", "Low", "Available", "Expiring", "Expired", "Recruiting"], rows)
 
 
 def _list(work: Work, actor: Actor) -> Table:
@@ -177,6 +170,10 @@ def run_report(work: Work, actor: Actor, name: str) -> Table:
         raise NotFound("This trial has no such report.")
     actor.require(report.needs)
     return report.make(work, actor)
+
+
+def record_download(work: Work, actor: Actor, name: str, details: Mapping[str, object]) -> None:
+    audit(work, actor, "export", f"report {name}", after=details)
 
 
 def evidence_rows(actor: Actor) -> Select[*tuple[Any, ...]]:

@@ -46,7 +46,7 @@ def in_plain_words(work: Work, actor: Actor) -> list[tuple[str, str]]:
     subject, limit = protocol.subject, protocol.limit
     numbering = _NUMBERING.get(subject.numbering or "", f"Typed in, to match {subject.pattern}")
     facts = [
-        ("Phone", f"{protocol.phone}. Texts start with {protocol.id}."),
+        ("Phone", f"{protocol.phone}. Texts start with “{protocol.id}”."),
         ("Blinding", "Double-blind" if protocol.blinded else "Open-label"),
         ("Arms", f"{', '.join(arm.name for arm in arms)}, in the ratio {ratio}"),
         ("Method", _METHODS[protocol.method.kind]),
@@ -84,7 +84,7 @@ def _factors(protocol: Protocol, secrets: bool) -> Iterator[tuple[str, str]]:
 def _supply(protocol: Protocol) -> Iterator[tuple[str, str]]:
     kits, unblinding = protocol.kits, protocol.unblinding
     if protocol.uses_kits:
-        yield "Kits", f"{_dose(kits.count, kits.type)} a subject, at random from the lowest block"
+        yield "Kits", f"{_dose(kits.count, kits.type)} at a time, at random from the lowest block"
         for rule in kits.rules:
             ends = [f"{w} {v}" for w, v in (("from", rule.min), ("under", rule.below)) if v]
             dose = _dose(rule.count or kits.count, rule.type or kits.type)

@@ -8,6 +8,7 @@ from sqlalchemy import delete
 from ivrs.actions.access import Actor
 from ivrs.actions.gateway import Work
 from ivrs.errors import Conflict
+from ivrs.store.people import Person
 from ivrs.store.uploads import Upload
 
 KEPT = timedelta(hours=1)
@@ -16,6 +17,7 @@ KEPT = timedelta(hours=1)
 def hold(work: Work, actor: Actor, data: bytes) -> str:
     """The key with which the same person can `take` it. It replaces their earlier one."""
     assert actor.person is not None
+    work.session.get(Person, actor.person.id, with_for_update={"key_share": True})
     work.session.execute(delete(Upload).filter_by(person_id=actor.person.id))
     key, sealed = secrets.token_hex(16), work.keys.encrypt(data.decode("latin-1"))
     work.session.add(Upload(person_id=actor.person.id, key=key, at=work.now, sealed=sealed))

@@ -16,7 +16,7 @@ _GROUPS = (
     {"calls": "Calls and texts", "messages": "Messages", "kits": "Code list"},
     {"reports": "Reports", "downloads": "Downloads", "uploads": "Uploads", "audit": "Audit trail"},
     {"sites": "Sites", "people": "People", "specification": "Specification"}
-    | {"settings": "Settings", "script": "Call script", "profile": "My PIN and notices"},
+    | {"settings": "Settings", "script": "Call script", "profile": "My profile"},
 )
 
 

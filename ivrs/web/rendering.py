@@ -14,7 +14,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from ivrs.protocol.answers import tidy
 from ivrs.protocol.wording import MASK
 
-CHANNELS = {"sms": "Text", "api": "API"}
+_LABELS = {"sms": "Text", "api": "API", "admin": "Administrator"}
 _LONGEST = 300
 
 
@@ -39,7 +39,7 @@ def counted(count: int, noun: str, plural: str = "") -> str:
 
 def label(name: str) -> str:
     """A stored name, such as "mark_in_error", for a reader."""
-    words = CHANNELS.get(name) or name.replace("_", " ").capitalize()
+    words = _LABELS.get(name) or name.replace("_", " ").capitalize()
     return (
         words.replace(" pin", " PIN").replace("totp", "two-step sign-in").replace(" api ", " API ")
     )

@@ -62,6 +62,7 @@ def _route(
         email = "" if public else web_sessions.resume(gateway, session.get(TOKEN, ""))
         if email is None:
             return _to_sign_in()
+        g.email = email
         if request.method == "POST":
             request.max_content_length = request.max_form_memory_size = most
             _check_csrf()

@@ -83,9 +83,7 @@ class Visit:
         return redirect(url_for(endpoint, **values), 303)
 
     def show(self, template: str, /, **values: Any) -> Response:
-        return Response(
-            render(template, email=self.email, **values), self.status, mimetype="text/html"
-        )
+        return Response(render(template, **values), self.status, mimetype="text/html")
 
 
 @dataclass

@@ -46,7 +46,7 @@ def tell(world, text=BLIND):
     world.do(ADMIN, create_key, label="REDCap")
     with world.gateway.write() as work:
         outbox.set_unreachable(work.session, mobile_of("401"), True, work.now)
-        failed = {"status": "failed", "attempts": 3, "error": "No such mailbox"}
+        failed = {"status": "failed", "attempts": 3, "error": "No mailbox", "finished_at": work.now}
         work.session.execute(update(Message).filter_by(id=1).values(failed))
     return world
 

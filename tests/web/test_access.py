@@ -2,8 +2,6 @@
 
 import re
 
-import pytest
-
 from ivrs.actions.people import save_people
 from ivrs.actions.trials import change_settings
 from ivrs.store.audit import AuditEntry
@@ -13,13 +11,14 @@ from tests.web.visitors import (
     DESIGNATED,
     INVESTIGATOR,
     OTHER_SITE,
+    PASSWORD,
     PHARMACIST,
     STATISTICIAN,
     UNBLINDER,
     Visitor,
     visitor,
 )
-from tests.world import BLIND, OPEN, both_databases, person
+from tests.world import BLIND, OPEN, person
 
 ROLES = {
     "i": INVESTIGATOR,
@@ -98,15 +97,10 @@ ALLOWED = {
 FILLED = {"once": "1", "step": "invite", "username": "blind-1", "text": "Hello", "subject": "1900"}
 
 
-@pytest.fixture
-def story(world):
-    return tell(world)
-
-
 def knock(someone, method, rule, csrf):
     if method == "GET":
         return someone.get(example(rule))
-    return someone.post(example(rule), FILLED | csrf)
+    return someone.post(example(rule), FILLED | csrf | {"password": PASSWORD})
 
 
 def test_every_route_is_one_whose_access_is_written_down_here(world):
@@ -116,7 +110,6 @@ def test_every_route_is_one_whose_access_is_written_down_here(world):
     assert routes(world) == outside | ALLOWED.keys()
 
 
-@both_databases
 def test_each_role_gets_exactly_its_own_pages_and_forms(story):
     # The administrator goes last, since some of their forms take effect.
     for initial in "iudpsa":
@@ -126,9 +119,6 @@ def test_each_role_gets_exactly_its_own_pages_and_forms(story):
             page = knock(someone, method, rule, csrf)
             expected = {403} if initial not in who else {200} if method == "GET" else {200, 422}
             assert page.status in expected, (initial, method, rule, page.text)
-            if page.status == 422 and "password" in page.html:
-                # These forms went without their password, and five failures would end the session.
-                someone.get("profile").confirm(pin="123456", again="123456")
 
 
 def test_a_stranger_is_sent_to_sign_in_and_changes_nothing(story):

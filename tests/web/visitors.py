@@ -1,6 +1,8 @@
 """A visitor without a browser: they read pages, and send the forms that are on them."""
 
 import re
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime, timedelta
 from functools import cache
 from html import unescape
@@ -9,6 +11,7 @@ from html.parser import HTMLParser
 from ivrs.actions import accounts, web_sessions
 from ivrs.actions.people import find_person
 from ivrs.store.accounts import Account
+from ivrs.store.audit import AuditEntry
 from ivrs.store.keys import Keys
 from tests.world import SECRET
 
@@ -146,6 +149,29 @@ def visitor(world, number):
     with someone.client.session_transaction(base_url="https://localhost") as session:
         session["token"] = token
     return someone
+
+
+def at_once(page, times, **typed):
+    """Sends a page's form from several threads, as impatient clicks would."""
+    path, values = page.form(**typed)
+    together = threading.Barrier(times)
+
+    def send(_):
+        together.wait()
+        return page.visitor.post(path, values)
+
+    with ThreadPoolExecutor(times) as pool:
+        return list(pool.map(send, range(times)))
+
+
+def audited(world, action):
+    return world.rows(AuditEntry, action=action)
+
+
+def link_in(body):
+    """The path of the one link in an email."""
+    (path,) = re.findall(r"https://trials\.example\.org(\S*)", body)
+    return path
 
 
 def review(someone, subject="1001", **more):

@@ -54,7 +54,7 @@ def dispense(visit: TrialVisit, number: int) -> Response:
     if visit.posted:
         with visit.trying():
             visit.confirm()
-            visit.do(
+            result = visit.do(
                 dispensing.dispense,
                 subject.identifier,
                 _reason(),
@@ -62,7 +62,7 @@ def dispense(visit: TrialVisit, number: int) -> Response:
                 kit_type=typed("type") or None,
                 request=visit.request_key(),
             )
-            return visit.done("", ".result", number=number, further="kit")
+            return visit.done("", ".result", number=number, kit=result.kits[0])
     kits = visit.protocol.kits
     types = sorted({kits.type, *(rule.type or "" for rule in kits.rules)} - {""})
     return visit.show("dispense.html", subject=subject, types=types, once=new_key())

@@ -86,7 +86,7 @@ def _update(visit: TrialVisit) -> Response:
     plan = plan_update(visit.work, visit.actor, codes, change)
     if typed("step") == "confirm":
         with visit.trying():
-            visit.do(update_kits, codes, change, typed("reason"))
+            visit.do(update_kits, codes, change, typed("reason"), ticked("warned"))
             notice = f"{counted(len(plan.kits), 'kit')} updated."
             return visit.done(notice, ".kits", **{n: asked(n) for n in _FILTERS if asked(n)})
     codes = [kit.code for kit in plan.kits]

@@ -8,26 +8,29 @@ from ivrs.actions import messages as sent
 from ivrs.actions.access import Can
 from ivrs.store.subjects import Subject
 from ivrs.web.listing import chosen, dated, matching, paged
+from ivrs.web.rendering import asked
 from ivrs.web.routing import WRITE, page
 from ivrs.web.visits import TrialVisit
 from notifications import outbox
-from notifications.tables import CHANNELS, Message, Status
+from notifications.tables import CHANNELS, UNSENT, Message, Status
 
 
 @page("/messages", Can.OVERSEE)
 def messages(visit: TrialVisit) -> Response:
     query = sent.messages(visit.actor).where(
         matching(Message.recipient, Message.address, Message.subject),
-        *chosen(status=Message.status, by=Message.channel),
+        *chosen(by=Message.channel),
         *dated(Message.created_at),
     )
+    if status := asked("status"):
+        query = query.where(Message.status.in_(UNSENT if status == "unsent" else [status]))
     columns = {"when": Message.id, "to": Message.recipient, "status": Message.status}
     found = paged(visit.work, query, {**columns, "attempts": Message.attempts}, "-when")
     return visit.show(
         "messages.html",
         page=found,
         stopped=outbox.unreachable(visit.work.session, (row.Message.address for row in found.rows)),
-        statuses=get_args(Status),
+        statuses=("unsent", *get_args(Status)),
         channels=CHANNELS,
     )
 

@@ -6,7 +6,6 @@ from werkzeug import Response
 
 from ivrs.actions import reports as summaries
 from ivrs.actions.access import Can
-from ivrs.actions.audit import audit
 from ivrs.actions.sites import all_sites
 from ivrs.errors import Conflict, Refusal
 from ivrs.files.datasets import as_text
@@ -42,7 +41,7 @@ def report(visit: TrialVisit, name: str) -> Response:
 @page("/reports/<name>/csv", Can.OVERSEE)
 def report_file(visit: TrialVisit, name: str) -> Response:
     table = summaries.run_report(visit.work, visit.actor, name)
-    visit.do(audit, "export", f"report {name}", after={"format": "csv"})
+    visit.do(summaries.record_download, name, {"format": "csv"})
     rows = (list(map(as_text, row)) for row in (*table.rows, table.total) if row)
     filename = f"{visit.actor.trial}-{name}-{visit.work.now:%Y-%m-%d}.csv"
     return attachment(
@@ -71,7 +70,7 @@ def simulation(visit: TrialVisit) -> Response:
                 )
             visit.release()
             text = _simulate(protocol, given)
-            visit.do(audit, "export", "report simulation", after=given)
+            visit.do(summaries.record_download, "simulation", given)
             return attachment(f"{protocol.id}-simulation.html", "text/html", [text.encode()])
     subjects = min(protocol.target or protocol.limit or 400, _MOST["subjects"])
     replicates = min(1000, _MOST_ALLOCATIONS // subjects)

@@ -102,5 +102,13 @@ def _traffic(visit: TrialVisit, subject: Subject) -> dict[str, Any]:
 
 @page("/subjects/<id:number>/result", Can.VIEW)
 def result(visit: TrialVisit, number: int) -> Response:
-    found = result_of(visit.work, records.numbered(visit.work, visit.actor, number))
-    return visit.show("result.html", result=found, subject=subject_row(visit, number))
+    """With the kits of one occasion, not the latest: a colleague may have assigned more since."""
+    found = records.numbered(visit.work, visit.actor, number)
+    every = dispensings_of(visit.work, found)
+    occasion = max((d.occasion for d in every if d.kit.code == asked("kit")), default=0)
+    return visit.show(
+        "result.html",
+        result=result_of(visit.work, found),
+        given=[each for each in every if each.occasion == occasion],
+        subject=subject_row(visit, number),
+    )

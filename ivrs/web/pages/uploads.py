@@ -112,7 +112,8 @@ def _options(*, dry_run: bool) -> imports.Options:
     headings: dict[str, str] = {}
     codes: dict[str, dict[str, str]] = defaultdict(dict)
     for line in filter(None, map(tidy, request.form.get("meanings", "").splitlines())):
-        found = re.fullmatch(r"([^:=]+?) ?(?:: ?([^=]+?) ?)?= ?(.+)", line)
+        # A refusal words its remedy for the command line, and people paste that.
+        found = re.fullmatch(r"(?:--\w+ )?([^:=]+?) ?(?:: ?([^=]+?) ?)?= ?(.+)", line)
         if found is None:
             raise Refusal(
                 f'"{line}" is neither NAME=HEADING nor NAME:CODE=VALUE.', field="meanings"
