@@ -84,6 +84,8 @@ def _check(name: str, check: Callable[[], str]) -> Finding:
 
 
 def _mail(settings: Settings) -> str:
+    if not settings.smtp_url or not settings.mail_from:
+        raise Refusal("No email can go until SMTP_URL and MAIL_FROM are set.")
     try:
         with connected(settings.providers):
             return "The mail server answers, and accepts the sign-in if there is one."

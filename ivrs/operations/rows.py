@@ -78,7 +78,7 @@ def _converters(column: Column[Any]) -> tuple[Convert, Convert]:
         return _moment, datetime.fromisoformat
     if isinstance(column.type, Date):
         return date.isoformat, date.fromisoformat
-    if column.type.python_type is bytes or isinstance(column.type, LargeBinary):
+    if isinstance(column.type, LargeBinary):
         return lambda data: b64encode(data).decode(), b64decode
     if isinstance(column.type, JSON):
         column.type.none_as_null = bool(column.nullable)

@@ -3,6 +3,7 @@
 Run it once when a revision is added. The files of a released revision must never change.
 """
 
+import gzip
 import json
 import sqlite3
 import tempfile
@@ -24,13 +25,14 @@ def main():
         schema.upgrade(settings := settings_for(Path(directory)))
         world = tell(World(settings))
         with closing(sqlite3.connect(world.gateway.database.file)) as database:
-            stem.with_suffix(".sql").write_text("\n".join(database.iterdump()) + "\n", "utf-8")
+            dump = "\n".join(database.iterdump()).encode()
+        stem.with_suffix(".sql.gz").write_bytes(gzip.compress(dump))
         stem.with_suffix(".backup").unlink(missing_ok=True)
         back_up(settings, stem.with_suffix(".backup"))
         arms = {subject.identifier: subject.arm for subject in world.subjects()}
         stem.with_suffix(".json").write_text(json.dumps(arms) + "\n")
         world.gateway.close()
-    print(f"Wrote {stem}.sql, .backup and .json")
+    print(f"Wrote {stem}.sql.gz, .backup and .json")
 
 
 if __name__ == "__main__":

@@ -134,6 +134,8 @@ def test_verify_notices_kits_swapped_between_envelopes(blind_trial):
 
 def test_a_site_with_envelopes_stays_and_its_name_stays_text(open_trial):
     open_trial.do(None, save_sites, [SiteDetails("04", "<b>Bath</b>", "GB", "Europe/London")])
-    assert "&lt;b&gt;Bath" in printed(open_trial, site="04")[1]
+    _, document = printed(open_trial, site="04")
+    assert "&lt;b&gt;Bath" in document
+    assert "<th>Has the patient given written consent?" in document
     with pytest.raises(Conflict):
         open_trial.do("201", delete_site, "04")

@@ -1,3 +1,4 @@
+import gzip
 import json
 import sqlite3
 from contextlib import closing
@@ -34,8 +35,9 @@ def carries_on(settings, revision):
 
 @every_revision
 def test_a_database_of_each_revision_upgrades_and_carries_on(revision, tmp_path):
+    dump = gzip.decompress((FROZEN / f"{revision}.sql.gz").read_bytes())
     with closing(sqlite3.connect(tmp_path / "ivrs.sqlite3")) as database:
-        database.executescript((FROZEN / f"{revision}.sql").read_text("utf-8"))
+        database.executescript(dump.decode())
     schema.upgrade(settings := settings_for(tmp_path))
     carries_on(settings, revision)
 

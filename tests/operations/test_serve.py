@@ -15,6 +15,7 @@ def randomise(world, subject):
     return world.at_read_back(subject).press("1")
 
 
+@pytest.mark.long
 def test_whatever_is_killed_comes_back_and_ctrl_c_leaves_no_process(open_trial, sandbox):
     with Stack(open_trial, processes=2, **sandbox.environment()) as stack:
         wait_until(lambda: len(stack.pids["web"]) == 2, "both web processes")
@@ -44,7 +45,22 @@ def test_whatever_is_killed_comes_back_and_ctrl_c_leaves_no_process(open_trial, 
     assert [subject.identifier for subject in open_trial.subjects()] == ["1001", "1002"]
 
 
-@pytest.mark.parametrize("how", [signal.SIGTERM, signal.SIGINT])
+def test_a_worker_that_dies_is_replaced_and_ctrl_c_leaves_no_process(open_trial):
+    with Stack(open_trial, IVRS_PUBLIC_URL="", TWILIO_AUTH_TOKEN="") as stack:
+        [worker] = stack.pids["worker"]
+        stack.kill(worker)
+        wait_until(lambda: stack.pids["worker"], "another worker")
+        # It has started with no address and no token, and refuses webhooks.
+        status, text = stack.network.webhook("/twilio/voice", {"CallSid": "CA1"})
+        assert (status, "TWILIO_AUTH_TOKEN" in text) == (403, True)
+        assert stack.network.webhook("/twilio/sms", {"Body": "x" * 70_000})[0] == 413
+        assert stack.stop(signal.SIGINT) == [0]
+        assert stack.processes() == []
+
+
+@pytest.mark.parametrize(
+    "how", [signal.SIGTERM, pytest.param(signal.SIGINT, marks=pytest.mark.long)]
+)
 def test_a_key_press_in_hand_is_finished_before_the_web_process_stops(open_trial, how):
     with Stack(open_trial, workers=0) as stack, ThreadPoolExecutor() as pool:
         call = open_trial.at_read_back()
@@ -96,10 +112,3 @@ def test_slow_and_bad_requests_neither_starve_a_call_nor_get_it_limited(open_tri
         assert stack.get("/healthz").ok
         assert psutil.Process(stack.pids["web"][0]).num_threads() < 20
         held.close()
-
-
-def test_with_no_address_and_no_token_it_starts_and_refuses_webhooks(open_trial):
-    with Stack(open_trial, workers=0, IVRS_PUBLIC_URL="", TWILIO_AUTH_TOKEN="") as stack:
-        status, text = stack.network.webhook("/twilio/voice", {"CallSid": "CA1"})
-        assert (status, "TWILIO_AUTH_TOKEN" in text) == (403, True)
-        assert stack.network.webhook("/twilio/sms", {"Body": "x" * 70_000})[0] == 413
