@@ -63,6 +63,8 @@ def record_manual(
     optional = protocol.inessential(screened=True)
     checked = read_all(protocol, answers, place.local(at).date(), optional)
     entry = Entry(protocol, trial.version, place, subject, checked, at.astimezone(UTC), request)
+    if envelope is not None and (arm or kit):
+        raise Refusal("Give the envelope's number alone, with no kit or arm.", field="envelope")
     opened = None if envelope is None else envelopes.find_envelope(work, place, envelope)
     if opened is None:
         arm, kits = _arm_and_kits(work, protocol, arm, kit)

@@ -3,6 +3,7 @@
 import re
 from datetime import UTC, datetime
 
+from ivrs.actions import envelopes
 from ivrs.actions.dispensing import dispense
 from ivrs.actions.trials import change_settings
 from ivrs.store.kits import Dispensing, Kit
@@ -109,6 +110,21 @@ def test_a_manual_randomisation_is_recorded_in_site_time_while_randomisation_is_
     assert (subject.manual, subject.arm) == (True, story.rows(Kit, code="A02X5")[0].arm)
     assert subject.randomised_at == datetime(2031, 7, 31, 22, 15, tzinfo=UTC)
     assert story.problems() == []
+
+
+def test_an_envelope_is_recorded_by_its_number_and_the_review_does_not_open_it(open_trial):
+    open_trial.do(None, envelopes.issue, "02", 2)
+    form = visitor(open_trial, ADMIN).get("randomise/manual")
+    entry = MANUAL | {"at": "2020-08-01T10:15", "envelope": "1"}
+    assert "number alone" in form.submit(**entry, arm="Levamisole").text
+    page = form.submit(**entry)
+    assert ("Envelope 1" in page.text, re.search("Levamisole|Observation", page.html)) == (
+        True,
+        None,
+    )
+    result = page.confirm(step="confirm")
+    assert f"Allocation {open_trial.subjects()[0].arm}" in result.text
+    assert "recorded already" in form.submit(**entry | {"subject": "2901"}).text
 
 
 def test_without_kits_only_the_statistician_can_record_a_blinded_arm(world):

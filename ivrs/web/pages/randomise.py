@@ -10,12 +10,13 @@ from werkzeug import Response
 from ivrs.actions import randomise as allocation
 from ivrs.actions.access import Can
 from ivrs.actions.enrolment import AlreadyRandomised
+from ivrs.actions.envelopes import envelopes_of
 from ivrs.actions.manual import record_manual
 from ivrs.actions.records import lookalike, numbered, readable
 from ivrs.actions.sites import find_site, own_sites
 from ivrs.errors import Conflict, Refusal
 from ivrs.protocol import Protocol
-from ivrs.web.forms import new_key, typed, typed_answers
+from ivrs.web.forms import new_key, typed, typed_answers, typed_number
 from ivrs.web.routing import FORM, page
 from ivrs.web.visits import TrialVisit
 
@@ -100,7 +101,12 @@ def manual(visit: TrialVisit) -> Response:
     if visit.posted and typed("step") != "change":
         with visit.trying():
             return _manual(visit)
-    return visit.show("randomise.html", manual=True, sites=own_sites(visit.work, visit.actor))
+    return visit.show(
+        "randomise.html",
+        manual=True,
+        sites=own_sites(visit.work, visit.actor),
+        envelopes=visit.actor.can(Can.RECORD) and bool(envelopes_of(visit.work, visit.actor.trial)),
+    )
 
 
 def _manual(visit: TrialVisit) -> Response:
@@ -108,11 +114,12 @@ def _manual(visit: TrialVisit) -> Response:
     given = _details(visit.protocol)
     given["at"] = _local_time(typed("at"), site.timezone)
     given |= {"reason": typed("reason"), "kit": typed("kit") or None}
-    given["arm"] = request.form.get("arm") or None
+    given |= {"arm": request.form.get("arm") or None, "envelope": typed_number("envelope")}
     if _confirmed(visit):
         with visit.writing() as (work, actor):
             result = record_manual(work, actor, **given, request=visit.request_key())
         return visit.done("", ".result", number=result.number)
+    # The review shows nothing of this result, or it would open an envelope unrecorded.
     with visit.rehearsing() as (work, actor):
         result = record_manual(work, actor, **given)
         answers = readable(work, actor, numbered(work, actor, result.number).answers)
