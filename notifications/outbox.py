@@ -84,7 +84,7 @@ def add(session: Session, drafts: Iterable[Draft], cipher: Cipher, now: datetime
         return []
     # Ids rise in the order of the rows. Asking SQLAlchemy to keep that order instead would
     # cost an INSERT a row on SQLite.
-    return [Ticket(*row) for row in sorted(map(tuple, session.execute(_INSERT, rows)))]
+    return [Ticket(*row) for row in sorted(map(tuple, session.connection().execute(_INSERT, rows)))]
 
 
 _MESSAGES = Base.metadata.tables[Message.__tablename__]

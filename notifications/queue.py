@@ -22,6 +22,7 @@ log = logging.getLogger(__name__)
 
 URGENT, ORDINARY = "urgent", "messages"
 JOB = "notifications.wake"
+ROUTINE_DELAY_SECONDS = 0.1
 JOB_SECONDS = 60
 # Each worker renews this key while it can read the outbox.
 PULSE_KEY = "notifications:pulse"
@@ -69,23 +70,27 @@ class Waker:
         self._accept_self_signed = accept_self_signed
         self._waiting: deque[Ticket] = deque(maxlen=1000)
         self._ready = threading.Event()
+        self._hurry = threading.Event()
         self._starting = threading.Lock()
         self._running_in: int | None = None
 
     def wake(self, tickets: Iterable[Ticket]) -> None:
         """Call this after the commit. It returns at once and never raises."""
+        tickets = list(tickets)
         self._waiting.extend(tickets)
         if not self._waiting:
             return
         with self._starting:
             if self._running_in != os.getpid():
-                self._ready = threading.Event()
+                self._ready, self._hurry = threading.Event(), threading.Event()
                 try:
                     threading.Thread(target=self._run, name="waker", daemon=True).start()
                 except RuntimeError:
                     log.warning("No thread could be started to wake the workers.")
                     return
                 self._running_in = os.getpid()
+        if any(ticket.urgent for ticket in tickets):
+            self._hurry.set()
         self._ready.set()
 
     def health(self) -> Health:
@@ -102,6 +107,9 @@ class Waker:
         targets: list[Queue] = []
         failing = False
         while self._ready.wait():
+            # Routine messages wait a moment, so that this thread does not slow the caller's reply.
+            self._hurry.wait(ROUTINE_DELAY_SECONDS)
+            self._hurry.clear()
             self._ready.clear()
             tickets = [self._waiting.popleft() for _ in range(len(self._waiting))]
             try:

@@ -5,10 +5,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import Enum
 
+from sqlalchemy import bindparam
+
 from ivrs.actions.gateway import Work
 from ivrs.errors import Denied
 from ivrs.protocol.catalogue import refusal
-from ivrs.store.people import Person
+from ivrs.store.people import Person, with_sites
+from ivrs.store.trials import Trial
+
+_BY_ID = with_sites.add_columns(Trial).join(Trial).where(Person.id == bindparam("id"))
 
 
 class Can(Enum):
@@ -90,6 +95,16 @@ def permissions_of(work: Work, trial_id: str, roles: Sequence[str]) -> frozenset
     if not protocol.uses_kits:
         permissions.discard(Can.DISPENSE)
     return frozenset(permissions)
+
+
+def person_by_id(work: Work, person_id: int) -> Person | None:
+    """With their sites and their trial, in one query: most steps of a call begin with this."""
+    row = work.session.execute(_BY_ID, {"id": person_id}).unique().first()
+    if row is None:
+        return None
+    work.hold(row.Trial)
+    person: Person = row.Person
+    return person
 
 
 def actor_for(

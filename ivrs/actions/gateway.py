@@ -95,6 +95,10 @@ class Work:
             self._trials[trial_id] = found or self._no_trial(trial_id)
         return self._trials[trial_id]
 
+    def hold(self, trial: Trial) -> None:
+        """Keep a trial that came with another query, so that it is not read again."""
+        self._trials[trial.id] = trial
+
     def lock(self, trial_id: str) -> Trial:
         """Wait for the trial's turn. Read what you mean to change after this, not before."""
         if trial_id not in self._locked:

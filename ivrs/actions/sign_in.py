@@ -7,9 +7,9 @@ from datetime import timedelta
 from sqlalchemy import bindparam, delete, exists, select
 
 from ivrs.actions import notify
-from ivrs.actions.access import Actor, actor_for, nobody
+from ivrs.actions.access import Actor, actor_for, nobody, person_by_id
 from ivrs.actions.audit import audit
-from ivrs.actions.gateway import Gateway, Work
+from ivrs.actions.gateway import Work
 from ivrs.errors import Denied
 from ivrs.protocol.catalogue import refusal
 from ivrs.store.accounts import AccountLock
@@ -39,20 +39,23 @@ class PinCheck:
     matched_hash: str | None
 
 
-def check_pin(gateway: Gateway, trial_id: str, number: str, pin: str) -> PinCheck:
-    """The slow half of signing in, done outside any lock. It proves nothing until `sign_in`."""
-    with gateway.read() as work:
-        row = work.session.execute(_HASH, {"trial": trial_id, "number": number}).first()
+def check_pin(work: Work, trial_id: str, number: str, pin: str) -> PinCheck:
+    """The slow half of signing in. It proves nothing until `sign_in`.
+
+    Call it before writing or locking anything: it lets go of the database while it hashes.
+    """
+    row = work.session.connection().execute(_HASH, {"trial": trial_id, "number": number}).first()
+    work.session.commit()
     person_id, stored = row or (None, None)
-    matched = stored if gateway.keys.matches(stored, pin) else None
-    return PinCheck(trial_id, person_id, gateway.keys.digest("guess", number)[:16], matched)
+    matched = stored if work.keys.matches(stored, pin) else None
+    return PinCheck(trial_id, person_id, work.keys.digest("guess", number)[:16], matched)
 
 
 def sign_in(work: Work, check: PinCheck, channel: str, origin: str) -> Actor:
     """An unknown number, a wrong PIN and a locked account all get the same answer."""
     if check.matched_hash is None:
         work.lock(check.trial)
-    person = work.session.get(Person, check.person_id or 0)
+    person = person_by_id(work, check.person_id or 0)
     own_mobile = person is not None and bool(origin) and person.mobile == origin
     lockout = work.session.get(Lockout, (check.person_id or 0, own_mobile))
     locked = lockout is not None and lockout.until is not None and lockout.until > work.now

@@ -58,6 +58,10 @@ def own_sites(work: Work, actor: Actor) -> list[Site]:
 
 def find_site(work: Work, actor: Actor, identifier: str) -> Site:
     """One of the actor's sites. On a phone, letters are keyed as their digits."""
+    if actor.sites is not None and len(actor.sites) == 1:  # usually loaded with the person
+        site = work.session.get_one(Site, min(actor.sites))
+        if site.identifier == identifier:
+            return site
     found = work.session.scalars(
         _BY_IDENTIFIER, {"trial": actor.trial, "identifier": tidy(identifier).lower()}
     ).all()

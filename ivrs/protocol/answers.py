@@ -38,7 +38,7 @@ class Ineligible(Refusal):
 def tidy(text: str) -> str:
     """Single spaces and straight quotes, and nothing invisible."""
     text = " ".join(unicodedata.normalize("NFC", text).translate(_PLAIN).split())
-    return "".join(c for c in text if c.isprintable()).strip()
+    return text if text.isprintable() else "".join(filter(str.isprintable, text)).strip()
 
 
 def fold(text: str) -> str:

@@ -16,6 +16,8 @@ _LOOK_ALIKES = str.maketrans(
 
 def for_sms(text: str) -> str:
     """Drop the accents that GSM-7 lacks. Text in another script is left just as it is."""
+    if BASIC.issuperset(text):
+        return text
     plain = "".join(map(_nearest, text.translate(_LOOK_ALIKES)))
     return plain if set(plain) <= BASIC | EXTENDED else text
 

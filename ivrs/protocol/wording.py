@@ -76,9 +76,7 @@ class Words:
         )
 
     def day(self, day: date) -> str:
-        locale = _locale(self.language)
-        aloud = "d MMMM y" if locale.language == "en" else "long"  # "3 de marzo de 2031"
-        return format_date(day, aloud if self.spoken else "d MMM y", locale)
+        return _day(day, self.language, self.spoken)
 
     def number(self, number: str) -> str:
         return number.replace(".", self("point"))
@@ -143,7 +141,13 @@ class Words:
         return self("helpline", number=self.characters(number))
 
 
-@lru_cache(maxsize=64)
+@lru_cache(maxsize=256)
+def _day(day: date, language: str, spoken: bool) -> str:
+    locale = _locale(language)
+    aloud = "d MMMM y" if locale.language == "en" else "long"  # "3 de marzo de 2031"
+    return format_date(day, aloud if spoken else "d MMM y", locale)
+
+
 def _locale(language: str) -> Locale:
     try:
         return Locale.parse(language, sep="-")

@@ -2,10 +2,11 @@
 
 from datetime import datetime
 
-from sqlalchemy import ForeignKey, Index, UniqueConstraint
-from sqlalchemy.orm import Mapped, mapped_column, relationship
+from sqlalchemy import ForeignKey, Index, UniqueConstraint, select
+from sqlalchemy.orm import Mapped, joinedload, mapped_column, relationship
 
 from ivrs.store.base import Base, Id, TrialId
+from ivrs.store.sites import Site
 
 
 class Person(Base):
@@ -44,6 +45,11 @@ class Posting(Base):
 
     person_id: Mapped[int] = mapped_column(ForeignKey("people.id"), primary_key=True)
     site_id: Mapped[int] = mapped_column(ForeignKey("sites.id"), primary_key=True, index=True)
+
+    site: Mapped[Site] = relationship(viewonly=True)
+
+
+with_sites = select(Person).options(joinedload(Person.postings).joinedload(Posting.site))
 
 
 class UnblindedIdentity(Base):

@@ -13,8 +13,7 @@ from ivrs.dialogue.state import Line, Prompt, State, Turn
 from ivrs.protocol import Protocol
 from ivrs.protocol.catalogue import catalogue
 from ivrs.store.calls import Call, CallStep
-from ivrs.store.people import Person
-from ivrs.store.sites import Site
+from ivrs.store.people import Person, with_sites
 from ivrs.store.trials import Trial
 from ivrs.telephony.clerk import Connection, speech
 from ivrs.telephony.turns import checked_pin, take_turn
@@ -22,6 +21,10 @@ from ivrs.telephony.turns import checked_pin, take_turn
 MOST_STEPS = 500
 
 _CALLS, _STEPS = (Call.metadata.tables[table.__tablename__] for table in (Call, CallStep))
+_DIALLED = select(Trial.id, Trial.version).where(Trial.phone == bindparam("phone"))
+_OWNER = with_sites.where(
+    Person.trial_id == bindparam("trial"), Person.mobile == bindparam("mobile")
+)
 _SINCE = (
     select(*_CALLS.c["id", "trial_id", "version", "channel", "caller", "ended_at"])
     .add_columns(*_STEPS.c["number", "at", "turn"])
@@ -53,7 +56,7 @@ def notice(key: str, protocol: Protocol | None = None, state: State | None = Non
 def pick_up(gateway: Gateway, sid: str, caller: str, dialled: str) -> Spoken:
     try:
         with gateway.write() as work:
-            trial = work.session.scalar(select(Trial).filter_by(phone=dialled))
+            trial = work.session.execute(_DIALLED, {"phone": dialled}).first()
             if trial is None:
                 return notice("not_in_service")
             protocol = work.protocol(trial.id, trial.version)
@@ -77,43 +80,44 @@ def pick_up(gateway: Gateway, sid: str, caller: str, dialled: str) -> Spoken:
 
 def _speech_for(work: Work, protocol: Protocol, caller: str) -> tuple[str, str]:
     """A registered mobile is greeted in its owner's language."""
-    owner = select(Person).filter_by(trial_id=protocol.id, mobile=caller)
-    person = work.session.scalar(owner) if caller else None
+    found = work.session.scalars(_OWNER, {"trial": protocol.id, "mobile": caller or None})
+    person = found.unique().first()
     postings = person.postings if person else []
-    site = work.session.get(Site, postings[0].site_id) if len(postings) == 1 else None
-    return speech(protocol, person, site)
+    return speech(protocol, person, postings[0].site if len(postings) == 1 else None)
 
 
 def press(gateway: Gateway, sid: str, step: int, keys: str) -> Spoken:
     """A step that has been taken already gets its stored reply again, and changes nothing."""
-    with gateway.read() as work:
-        rows = work.session.connection().execute(_SINCE, {"sid": sid, "number": step - 1}).all()
-        if not rows or rows[0].number != step - 1:
-            return notice("call_over")
-        last = rows[-1]
-        turn = read_turn(work.keys, last.turn)
-        if last.number == step:
-            return Spoken(turn, step + 1)
-        call, before = Connection(*last[:5]), turn.state
-        protocol = work.protocol(call.trial_id, call.version)
+    try:
+        with gateway.write() as work:
+            return _press(work, sid, step, keys)
+    except IntegrityError as repeated:
+        return _stored(gateway, sid, step, repeated)
+
+
+def _press(work: Work, sid: str, step: int, keys: str) -> Spoken:
+    rows = work.session.connection().execute(_SINCE, {"sid": sid, "number": step - 1}).all()
+    if not rows or rows[0].number != step - 1:
+        return notice("call_over")
+    last = rows[-1]
+    turn = read_turn(work.keys, last.turn)
+    if last.number == step:
+        return Spoken(turn, step + 1)
+    call, before = Connection(*last[:5]), turn.state
+    protocol = work.protocol(call.trial_id, call.version)
     if last.ended_at or before.step == "done" or step > MOST_STEPS or work.now - last.at > LAPSE:
         return notice("call_over", protocol, before)
     move = voice.press(protocol, before, keys)
-    check = checked_pin(gateway, call.trial_id, move)
-    try:
-        with gateway.write() as work:
-            turn = take_turn(
-                work,
-                call,
-                protocol,
-                number=step,
-                before=before,
-                move=move,
-                heard=lambda after: voice.logged(protocol, before, keys, after),
-                check=check,
-            )
-    except IntegrityError as repeated:
-        return _stored(gateway, sid, step, repeated)
+    turn = take_turn(
+        work,
+        call,
+        protocol,
+        number=step,
+        before=before,
+        move=move,
+        heard=lambda after: voice.logged(protocol, before, keys, after),
+        check=checked_pin(work, call.trial_id, move),
+    )
     return Spoken(turn, step + 1)
 
 

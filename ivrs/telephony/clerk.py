@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass
 
-from sqlalchemy import select
+from sqlalchemy import bindparam, select, true
 
 from ivrs.actions import unblind
-from ivrs.actions.access import Actor, Can, actor_for
+from ivrs.actions.access import Actor, Can, actor_for, person_by_id
 from ivrs.actions.dispensing import dispensable, dispense
 from ivrs.actions.enrolment import AlreadyRandomised, require_new
 from ivrs.actions.gateway import Work
@@ -38,6 +38,13 @@ from ivrs.store.subjects import Subject
 
 MOST_NEWS = 3
 
+_UNHEARD = (
+    select(Call.id, Subject)
+    .join(Call.subject)
+    .where(Call.person_id == bindparam("person"), Call.unheard == true(), ~Subject.in_error)
+    .order_by(Call.id.desc())
+    .limit(MOST_NEWS)
+)
 _NEEDS: dict[Task, Can] = {
     "randomise": Can.RANDOMISE,
     "code": Can.RANDOMISE,
@@ -86,6 +93,8 @@ class Clerk:
     site: Site | None = None
 
     def serve(self, state: State, request: Request) -> Reply:
+        if state.step == "confirm":
+            self.work.lock(self.call.trial_id)  # first, so that the caller's standing is current
         try:
             if request.action == "sign_in":
                 return self._sign_in(state)
@@ -100,7 +109,8 @@ class Clerk:
     def _resume(self, state: State) -> Actor:
         """Afresh at each step, so that a suspension takes hold in mid-call."""
         assert state.caller is not None
-        person = self.work.session.get_one(Person, state.caller.id)
+        person = person_by_id(self.work, state.caller.id)
+        assert person is not None
         self.actor = actor_for(self.work, person, self.call.channel, self.call.caller)
         return self.actor
 
@@ -111,9 +121,7 @@ class Clerk:
         if state.caller is not None:
             return SignedIn(state.caller)
         caller = caller_of(work, actor, self.protocol)
-        unheard = select(Call.id, Subject).join(Call.subject)
-        unheard = unheard.where(Call.person_id == caller.id, Call.unheard, ~Subject.in_error)
-        rows = work.session.execute(unheard.order_by(Call.id.desc()).limit(MOST_NEWS)).all()
+        rows = work.session.execute(_UNHEARD, {"person": caller.id}).all()
         mine = [(id_, s) for id_, s in rows if actor.can(Can.RANDOMISE) and actor.covers(s.site_id)]
         return SignedIn(caller, tuple((id_, result_of(work, subject)) for id_, subject in mine))
 

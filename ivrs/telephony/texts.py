@@ -106,8 +106,8 @@ def _attempt(gateway: Gateway, message: Text) -> Turn | None:
     if plan is None:
         return None
     protocol = plan.protocol
-    check = checked_pin(gateway, protocol.id, plan.move)
     with gateway.write() as work:
+        check = checked_pin(work, protocol.id, plan.move)
         work.lock(protocol.id)
         latest = _latest(work, protocol.id, message.sender)
         if _last_step(work, latest) != plan.seen:

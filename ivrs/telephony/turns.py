@@ -2,10 +2,10 @@
 
 from collections.abc import Callable
 
-from sqlalchemy import insert, update
+from sqlalchemy import bindparam, insert, update
 
 from ivrs.actions.calls import write_turn
-from ivrs.actions.gateway import Gateway, Work
+from ivrs.actions.gateway import Work
 from ivrs.actions.sign_in import PinCheck, check_pin
 from ivrs.dialogue.replies import resume
 from ivrs.dialogue.state import Move, Request, State, Turn
@@ -14,13 +14,15 @@ from ivrs.store.calls import Call, CallStep
 from ivrs.telephony.clerk import Clerk, Connection
 
 _INSERT = insert(CallStep.metadata.tables[CallStep.__tablename__])
+_CALLS = Call.metadata.tables[Call.__tablename__]
+_UPDATE = update(_CALLS).where(_CALLS.c.id == bindparam("call"))
 
 
-def checked_pin(gateway: Gateway, trial_id: str, move: Move) -> PinCheck | None:
-    """Call this before the transaction begins. Only an input leads to a sign-in, never a reply."""
+def checked_pin(work: Work, trial_id: str, move: Move) -> PinCheck | None:
+    """Call this before writing anything. Only an input leads to a sign-in, never a reply."""
     state, output = move
     if isinstance(output, Request) and output.action == "sign_in":
-        return check_pin(gateway, trial_id, state.number, output.pin)
+        return check_pin(work, trial_id, state.number, output.pin)
     return None
 
 
@@ -81,4 +83,4 @@ def _facts(state: State | None) -> dict[str, object]:
 
 
 def _update(work: Work, calls: list[int], values: dict[str, object]) -> None:
-    work.session.connection().execute(update(Call).where(Call.id.in_(calls)), values)
+    work.session.connection().execute(_UPDATE, [{"call": call, **values} for call in calls])

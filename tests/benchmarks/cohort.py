@@ -4,7 +4,7 @@
 
 The cohort has a column for each question, and may have `site` and `country`. A question with
 `require` needs no column. CODES.toml says what a column's codes mean; cohorts/ has two.
-It fails unless `ivrs verify` passes, every spoken result equals the export and every message arrives.
+It fails unless `ivrs verify` passes, each spoken arm equals the export and each message arrives.
 """
 
 import argparse
@@ -153,8 +153,9 @@ def main():
         print(
             f"{len(cohort)} calls from {len(investigators)} sites in {seconds:.0f} s: "
             f"{len(spoken)} randomised, {sum(client.errors for client in clients)} errors; "
-            f"{len(times)} webhooks, median {percentile(times, 0.5) * 1000:.0f} ms, "
-            f"99th percentile {percentile(times, 0.99) * 1000:.0f} ms; {len(sandbox.inbox)} messages."
+            f"{len(sandbox.inbox)} messages; {len(times)} webhooks, "
+            f"median {percentile(times, 0.5) * 1000:.0f} ms, "
+            f"99th percentile {percentile(times, 0.99) * 1000:.0f} ms."
         )
         began, verified = time.monotonic(), world.ivrs("verify", world.trial)
         print(f"{verified.output.strip()} ({time.monotonic() - began:.0f} s)")

@@ -119,9 +119,9 @@ def one_at_a_time(small, large):
                 for kind, keys in script():
                     call.press(keys)
                     seconds[kind, size].append(client.seconds[-1])
+                    seconds["floor"].append(floor())
                 assert "is randomised. The kit code" in call.said
                 call.hang_up()
-                seconds["floor"] += [floor() for _ in range(8)]
             began = time.perf_counter()
             small.gateway.keys.matches(hashed_pin().hashed, PIN)
             seconds["hash"].append(time.perf_counter() - began)
