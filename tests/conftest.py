@@ -6,7 +6,7 @@ from hypothesis import settings
 from ivrs.store import schema
 from tests.world import BLIND, OPEN, World, settings_for
 
-pytest_plugins = ["tests.services"]
+pytest_plugins = ["tests.services", "tests.browser"]
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")

@@ -7,12 +7,14 @@ from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from importlib.resources import files
 
-from ivrs.actions.access import operator
+from ivrs.actions.access import actor_for, operator
 from ivrs.actions.accounts import new_password, set_password
 from ivrs.actions.chores import run_chores
 from ivrs.actions.code_list import KitDetails
 from ivrs.actions.gateway import Gateway
 from ivrs.actions.kit_codes import generate_kits
+from ivrs.actions.people import find_person
+from ivrs.actions.queries import open_query
 from ivrs.actions.trials import load_trial
 from ivrs.files.imports import Options, import_sites, import_users
 from ivrs.protocol import Protocol
@@ -77,6 +79,12 @@ def recruit(gateway: Gateway, sample: Sample) -> None:
         else:
             past.call(number, "1", subject, "1", sex, age, "1", "1")
     past.call("201", "3", "1002", "2", "1", "1")
+    with gateway.write() as work:
+        asker = actor_for(work, find_person(work, sample.protocol.id, "201"), "web", "127.0.0.1")
+        open_query(
+            work, asker, "1003", "Age", "The consent form gives another age. Which is right?"
+        )
+    _send(gateway)
     past.call("201", "9", "1001", "2", "2", PIN)  # by fax, so that the inbox has one
 
 
@@ -84,6 +92,10 @@ def catch_up(gateway: Gateway) -> None:
     """Send the past's messages, so that what the worker sends next is the demo's own."""
     gateway.clock = lambda: datetime.now(UTC)
     run_chores(gateway)
+    _send(gateway)
+
+
+def _send(gateway: Gateway) -> None:
     no_receipts = gateway.settings.model_copy(update={"ivrs_public_url": ""})
     drain(gateway.transact, gateway.keys, no_receipts.providers)
 

@@ -1,37 +1,21 @@
 """An administrator's day and an investigator's, in Chromium, with axe looking at each page."""
 
-import os
 import re
-import shutil
 import threading
 from urllib.parse import urljoin
 
 import pytest
 from axe_playwright_python.sync_playwright import Axe
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 from werkzeug.serving import make_server
 
 from ivrs.store.kits import Kit
 from tests.web.story import example, routes
 from tests.web.visitors import ADMIN, INVESTIGATOR, PASSWORD, STATISTICIAN, audited, register
 
-BROWSERS = ("chromium", "chromium-browser", "google-chrome")
 SERIOUS_FAULTS = """async () => (await axe.run({resultTypes: ["violations"]})).violations
     .filter((fault) => ["serious", "critical"].includes(fault.impact))
     .map((fault) => `${fault.help}: ${fault.nodes[0].html}`)"""
-
-
-@pytest.fixture(scope="module")
-def browser():
-    path = next(filter(None, map(shutil.which, BROWSERS)), None)
-    if path is None:
-        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)("No Chromium is on PATH.")
-    quiet = [
-        "--disable-background-networking",
-        "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
-    ]
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=path, args=quiet)
 
 
 class Day:
