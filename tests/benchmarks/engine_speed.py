@@ -97,6 +97,12 @@ class Simulator:
             sys.exit("The simulation failed.")
         return time.perf_counter() - began
 
+    def processor_seconds(self, *design):
+        """Steadier than the clock on a busy machine, and harsher, since start-up weighs less."""
+        before = sum(os.times()[2:4])
+        self.seconds(*design)
+        return sum(os.times()[2:4]) - before
+
     def megabytes(self, replicates):
         """The peak of all the processes' resident memory, counting shared pages in each."""
         process, peak = self.start(FOUR, replicates=replicates), 0
@@ -130,8 +136,9 @@ def main():
             ratio = statistics.median(a * SUBJECTS * REPLICATES / b for a, b in rounds)
             print(f"simulator, {len(shape)} factors: {seconds:.2f} s, {ratio:.0f}×")
         for ratios, method in other_methods() if "--methods" in sys.argv else ():
-            usual, slower = simulator.seconds(FOUR), simulator.seconds(FOUR, ratios, method)
-            print(f"{slower:.2f} s, {slower / usual:.1f} times as long: {ratios} {method}")
+            usual = simulator.processor_seconds(FOUR)
+            slower = simulator.processor_seconds(FOUR, ratios, method)
+            print(f"{slower / usual:.1f} times the processor time: {ratios} {method}")
         for replicates in (100_000, 2_000_000) if "--memory" in sys.argv else ():
             print(f"{replicates:,} replicates: {simulator.megabytes(replicates):.0f} MB")
 
