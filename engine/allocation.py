@@ -1,7 +1,7 @@
 """An allocation, with the evidence from which it can be checked."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any
 
 ALGORITHM = 1
@@ -35,7 +35,7 @@ class Allocation:
 
     def to_dict(self) -> dict[str, Any]:
         lists = {"scores": list(self.scores), "probabilities": list(self.probabilities)}
-        return asdict(self) | lists
+        return vars(self) | lists | {"levels": dict(self.levels)}
 
     @classmethod
     def from_dict(cls, saved: Mapping[str, Any]) -> "Allocation":

@@ -23,6 +23,7 @@ log = logging.getLogger(__name__)
 URGENT, ORDINARY = "urgent", "messages"
 JOB = "notifications.wake"
 ROUTINE_DELAY_SECONDS = 0.1
+CLOSE_SECONDS = 1
 JOB_SECONDS = 60
 # Each worker renews this key while it can read the outbox.
 PULSE_KEY = "notifications:pulse"
@@ -84,7 +85,9 @@ class Waker:
             if self._running_in != os.getpid():
                 self._ready, self._hurry = threading.Event(), threading.Event()
                 try:
-                    threading.Thread(target=self._run, name="waker", daemon=True).start()
+                    self._closing = False
+                    self._thread = threading.Thread(target=self._run, name="waker", daemon=True)
+                    self._thread.start()
                 except RuntimeError:
                     log.warning("No thread could be started to wake the workers.")
                     return
@@ -92,6 +95,15 @@ class Waker:
         if any(ticket.urgent for ticket in tickets):
             self._hurry.set()
         self._ready.set()
+
+    def close(self) -> None:
+        """Give the last wake-ups a moment to leave, since a command is about to exit."""
+        if self._running_in == os.getpid():
+            self._closing = True
+            self._hurry.set()
+            self._ready.set()
+            self._thread.join(CLOSE_SECONDS)
+            self._running_in = None
 
     def health(self) -> Health:
         """Asks Redis, waiting a second or two at most. Never raises."""
@@ -106,9 +118,9 @@ class Waker:
     def _run(self) -> None:
         targets: list[Queue] = []
         failing = False
-        while self._ready.wait():
+        while (self._waiting or not self._closing) and self._ready.wait():
             # Routine messages wait a moment, so that this thread does not slow the caller's reply.
-            self._hurry.wait(ROUTINE_DELAY_SECONDS)
+            self._hurry.wait(0 if self._closing else ROUTINE_DELAY_SECONDS)
             self._hurry.clear()
             self._ready.clear()
             tickets = [self._waiting.popleft() for _ in range(len(self._waiting))]

@@ -72,6 +72,7 @@ class Gateway:
         self.waker.wake(work.tickets)
 
     def close(self) -> None:
+        self.waker.close()
         self.database.close()
 
 

@@ -128,10 +128,16 @@ class Audience:
             to = Addressee(caller.id, caller.name, mobile=caller.mobile, language=caller.language)
             routed += [(to, to.routes("sms"))] if to.mobile else []
         values["by"] = actor.name
-        return [
-            self.draft(kind, to, routes, subject, result=self.words(to).result(result), **values)
-            for to, routes in routed
-        ]
+        drafts, worded = [], dict[str, Draft]()
+        for to, routes in routed:
+            words = self.words(to)
+            if words.language not in worded:
+                told = words.result(result)
+                worded[words.language] = self.draft(
+                    kind, to, routes, subject, result=told, **values
+                )
+            drafts.append(replace(worded[words.language], routes=routes, recipient=to.name))
+        return drafts
 
     def pharmacy(self, subject: Subject) -> list[Draft]:
         """The arm, to each of the site's pharmacists."""

@@ -6,7 +6,7 @@ from datetime import date, timedelta
 from functools import cache
 from typing import Any, NamedTuple
 
-from sqlalchemy import CompoundSelect, bindparam, func, select, union_all
+from sqlalchemy import CompoundSelect, bindparam, func, literal_column, select, union_all
 
 from ivrs.actions.gateway import Work
 from ivrs.actions.notify import Audience
@@ -50,14 +50,14 @@ def last_day(expiry: date | None, buffer: int) -> date | None:
 
 
 @cache
-def _next_kits(arms: int) -> CompoundSelect[*tuple[Any, ...]]:
+def _next_kits(arms: int, most: int) -> CompoundSelect[*tuple[Any, ...]]:
     """A short run of the index for each arm and shelf, so the cost does not grow with the list."""
     runs = (
         select(Kit.block, Kit.shuffle, Kit.id, Kit.code, Kit.arm)
         .where(*_ON_SHELF, shelf, Kit.arm == bindparam(f"arm{index}"))
         .where(Kit.type == bindparam("type"), Kit.last_day >= bindparam("today"))
         .order_by(Kit.block, Kit.shuffle)
-        .limit(bindparam("most"))
+        .limit(literal_column(str(most)))  # as a parameter, it makes PostgreSQL plan every time
         .subquery()
         for index in range(arms)
         for shelf in (Kit.site_id == bindparam("site"), Kit.site_id.is_(None))
@@ -76,10 +76,10 @@ def candidates(
         "site": site.id,
         "type": dose.type,
         "today": site.local(work.now).date(),
-        "most": dose.count + LOW,
     }
+    query = _next_kits(len(arms), dose.count + LOW)
     found: dict[str, list[Candidate]] = {arm: [] for arm in arms}
-    for row in sorted(work.session.execute(_next_kits(len(arms)), parameters)):
+    for row in sorted(work.session.connection().execute(query, parameters)):
         found[row.arm].append(Candidate(*row))
     return found
 

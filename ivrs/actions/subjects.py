@@ -17,7 +17,7 @@ from ivrs.store.keys import Keys
 from ivrs.store.kits import Dispensing, Kit
 from ivrs.store.subjects import Subject
 
-_BY_IDENTIFIER = select(Subject).where(
+_BY_IDENTIFIER = select(Subject.__table__.c.id).where(
     Subject.trial_id == bindparam("trial"), Subject.folded == bindparam("folded")
 )
 
@@ -33,7 +33,10 @@ def target(identifier: str) -> str:
 
 def existing(work: Work, trial_id: str, identifier: str) -> Subject | None:
     """At any site. This checks no permission."""
-    return work.session.scalar(_BY_IDENTIFIER, {"trial": trial_id, "folded": folded(identifier)})
+    wanted = {"trial": trial_id, "folded": folded(identifier)}
+    work.session.flush()
+    found = work.session.connection().scalar(_BY_IDENTIFIER, wanted)  # usually there is none
+    return None if found is None else work.session.get(Subject, found)
 
 
 def visible(actor: Actor) -> Select[Subject]:

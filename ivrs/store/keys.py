@@ -7,7 +7,8 @@ import json
 import os
 import secrets
 import tempfile
-from functools import cached_property
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache, cached_property
 from pathlib import Path
 
 from argon2 import PasswordHasher
@@ -24,6 +25,15 @@ MIN_KEY_LENGTH = 32
 # OWASP's setting for Argon2id: a caller does not notice it.
 _HASHER = PasswordHasher(time_cost=2, memory_cost=19 * 1024, parallelism=1)
 _NONCE = 12
+
+
+@cache
+def _hashers() -> ThreadPoolExecutor:
+    """Each thread that has hashed keeps its 19 MB, so only these do."""
+    return ThreadPoolExecutor(2, "hashing")
+
+
+os.register_at_fork(after_in_child=_hashers.cache_clear)
 
 
 class Keys:
@@ -60,13 +70,15 @@ class Keys:
 
     def hash_secret(self, secret: str) -> str:
         """For PINs and passwords. Keyed first, so a stolen database alone cannot be searched."""
-        return _HASHER.hash(self.digest("secret", secret))
+        return _hashers().submit(_HASHER.hash, self.digest("secret", secret)).result()
 
     def matches(self, stored: str | None, secret: str) -> bool:
         """Takes as long when there is no stored hash as when there is one."""
         decoy = self._decoy
         try:
-            _HASHER.verify(stored or decoy, self.digest("secret", secret))
+            _hashers().submit(
+                _HASHER.verify, stored or decoy, self.digest("secret", secret)
+            ).result()
         except VerificationError:
             return False
         return bool(stored)

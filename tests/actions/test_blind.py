@@ -93,6 +93,7 @@ def run(world, text, arms, caplog):
     commands += [("kit", "stock", "blind"), ("message", "list", "blind"), ("verify", "blind")]
     today = f"{datetime.now(UTC):%Y-%m-%d}"  # the commands' own audit entries keep real time
     printed = [re.sub(rf"{today}T[^,]*.*", "", world.ivrs(*each).output) for each in commands]
+    world.gateway.waker.close()
     blinded = {
         "twiml": twiml,
         "actions": seen,

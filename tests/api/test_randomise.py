@@ -175,7 +175,8 @@ def test_exchanging_the_arms_changes_nothing_that_a_program_can_see(make_world, 
         assert "short_of_kits" in replies[6].text
         seen = [(reply.status, list(reply.headers), reply.text) for reply in replies]
         seen += [entry.mac for entry in world.rows(AuditEntry)]
-        return repr([seen, caplog.messages]), [subject.arm for subject in world.subjects()]
+        logged = [r.getMessage() for r in caplog.records if r.threadName != "waker"]  # no Redis
+        return repr([seen, logged]), [subject.arm for subject in world.subjects()]
 
     caplog.set_level("DEBUG", "ivrs")
     exchanged = BLIND.replace("Verumab", "@").replace("Placebo", "Verumab").replace("@", "Placebo")

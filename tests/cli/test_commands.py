@@ -9,6 +9,7 @@ from click.testing import CliRunner
 from ivrs.cli import COMMANDS, main
 from ivrs.store.kits import Kit
 from ivrs.store.trials import Trial
+from notifications.queue import connect
 from notifications.tables import Message
 from tests.world import BLIND, OPEN, PIN
 
@@ -97,3 +98,13 @@ def test_kits_are_generated_shipped_assigned_and_a_subject_unblinded(world, tmp_
 
 def test_the_terminal_phone_refuses_a_gateway_that_is_not_on_this_machine(open_trial):
     assert "simulated calls stay on it" in open_trial.ivrs("call", "colon").stderr
+
+
+def test_a_command_wakes_the_workers_before_it_exits(make_world, redis_url):
+    world = make_world(redis_url=redis_url).set_up(BLIND).stock()
+    world.randomise("1001")
+    world.gateway.waker.close()
+    with connect(redis_url) as redis:
+        redis.flushall()
+        world.ivrs("kit", "assign", "blind", "1001", "--reason", "Lost")
+        assert len(redis.keys("rq:job:*")) == 1

@@ -37,7 +37,8 @@ def test_the_demo_calls_serves_and_leaves_nothing_behind(browser, tmp_path):
         try:
             printed = ""
             while "ivrs verify" not in printed:
-                assert (line := demo.stdout.readline()), printed
+                line = demo.stdout.readline()
+                assert line, printed
                 printed += line
             environment = re.search(r"\. (\S+/env)", printed)[1]
             check_what_was_printed(printed)

@@ -1,10 +1,8 @@
 """The bedside worksheet."""
 
 import io
-import shutil
 
 import pytest
-from playwright.sync_api import sync_playwright
 from pypdf import PdfReader
 
 from ivrs.dialogue.script import call_script
@@ -44,19 +42,17 @@ def test_the_command_takes_a_stored_trial_or_a_file_and_names_no_arm(world, tmp_
 
 
 @pytest.mark.long
-def test_the_sheet_prints_on_one_page_with_markup_left_as_text():
+def test_the_sheet_prints_on_one_page_with_markup_left_as_text(browser):
     criterion = """[[questions]]
     name = "criterion{}"
     ask = "Is the count <b>under 100</b> in the last fourteen days?"
     type = "yes_no"
     require = "no"
     """
-    with sync_playwright() as playwright:
-        chromium = shutil.which("chromium") or shutil.which("chromium-browser")
-        page = playwright.chromium.launch(executable_path=chromium).new_page()
-        for more in (1, 4, 8, 12):
-            trial = BLIND + "".join(map(criterion.format, range(more)))
-            page.set_content(as_html(call_script(parse_protocol(trial), "fr")))
-            for paper in ("A4", "Letter"):
-                [sheet] = PdfReader(io.BytesIO(page.pdf(format=paper))).pages
-                assert "<b>under" in sheet.extract_text()
+    page = browser.new_page()
+    for more in (1, 4, 8, 12):
+        trial = BLIND + "".join(map(criterion.format, range(more)))
+        page.set_content(as_html(call_script(parse_protocol(trial), "fr")))
+        for paper in ("A4", "Letter"):
+            [sheet] = PdfReader(io.BytesIO(page.pdf(format=paper))).pages
+            assert "<b>under" in sheet.extract_text()

@@ -29,7 +29,7 @@ from ivrs.store.sites import Site
 
 # Stands in for a slow hash in a transaction that will be rolled back.
 _UNHASHED = Pin("", "")
-_HASHING_THREADS = 4
+_HASHING_THREADS = 2
 _ROLE = cells.one_of(ROLES, [("administrator", "admin")])
 
 
