@@ -1,7 +1,7 @@
 """An allocation, with the evidence from which it can be checked."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
 ALGORITHM = 1
@@ -35,7 +35,8 @@ class Allocation:
 
     def to_dict(self) -> dict[str, Any]:
         lists = {"scores": list(self.scores), "probabilities": list(self.probabilities)}
-        return vars(self) | lists | {"levels": dict(self.levels)}
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        return values | lists | {"levels": dict(self.levels)}
 
     @classmethod
     def from_dict(cls, saved: Mapping[str, Any]) -> "Allocation":
@@ -46,8 +47,8 @@ class Allocation:
         return cls(**restored)
 
 
-def drawn(fields: dict[str, Any]) -> Allocation:
-    """`Allocation(**fields)`. A frozen class's own constructor takes a fifth of a decision."""
+def drawn(values: dict[str, Any]) -> Allocation:
+    """`Allocation(**values)`. A frozen class's own constructor takes a fifth of a decision."""
     allocation = object.__new__(Allocation)
-    object.__setattr__(allocation, "__dict__", fields)
+    object.__setattr__(allocation, "__dict__", values)
     return allocation
