@@ -29,6 +29,8 @@ class MailServer:
         logging.getLogger("mail.log").setLevel(logging.ERROR)
         # Its Controller cannot be given a bound socket, so would race for a free port.
         listener = socket.create_server(("127.0.0.1", 0))
+        # Or each line of a reply after the first waits 40 ms for an acknowledgement.
+        listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self.port = listener.getsockname()[1]
         self._loop = asyncio.new_event_loop()
         self._stop = asyncio.Event()
