@@ -28,12 +28,12 @@ _NONCE = 12
 
 
 @cache
-def _hashers() -> ThreadPoolExecutor:
-    """Each thread that has hashed keeps its 19 MB, so only these do."""
-    return ThreadPoolExecutor(2, "hashing")
+def _hasher_thread() -> ThreadPoolExecutor:
+    """Each thread that has hashed keeps its 19 MB, so only one in each process does."""
+    return ThreadPoolExecutor(1, "hashing")
 
 
-os.register_at_fork(after_in_child=_hashers.cache_clear)
+os.register_at_fork(after_in_child=_hasher_thread.cache_clear)
 
 
 class Keys:
@@ -70,13 +70,13 @@ class Keys:
 
     def hash_secret(self, secret: str) -> str:
         """For PINs and passwords. Keyed first, so a stolen database alone cannot be searched."""
-        return _hashers().submit(_HASHER.hash, self.digest("secret", secret)).result()
+        return _hasher_thread().submit(_HASHER.hash, self.digest("secret", secret)).result()
 
     def matches(self, stored: str | None, secret: str) -> bool:
         """Takes as long when there is no stored hash as when there is one."""
         decoy = self._decoy
         try:
-            _hashers().submit(
+            _hasher_thread().submit(
                 _HASHER.verify, stored or decoy, self.digest("secret", secret)
             ).result()
         except VerificationError:

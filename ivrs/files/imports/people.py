@@ -3,7 +3,6 @@
 import re
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 from ivrs.actions.access import ROLES, Actor, Can
@@ -29,7 +28,6 @@ from ivrs.store.sites import Site
 
 # Stands in for a slow hash in a transaction that will be rolled back.
 _UNHASHED = Pin("", "")
-_HASHING_THREADS = 2
 _ROLE = cells.one_of(ROLES, [("administrator", "admin")])
 
 
@@ -96,9 +94,7 @@ def import_users(gateway: Gateway, actor: Actor, data: bytes, options: Options) 
     rehearsed = _save(gateway, actor, table, sites, {})
     if options.dry_run:
         return rehearsed
-    with ThreadPoolExecutor(_HASHING_THREADS) as pool:
-        made = pool.map(lambda row: new_pin(gateway.keys, row["pin"]), new)
-        pins = {row["number"]: pin for row, pin in zip(new, made, strict=True)}
+    pins = {row["number"]: new_pin(gateway.keys, row["pin"]) for row in new}
     return _save(gateway, actor, table, sites, pins, commit=True)
 
 
