@@ -16,12 +16,16 @@ def digests(
 ) -> tuple[str | None, str | None]:
     """Of all the identifying answers, and of those that a phone can give; None if one is absent."""
 
+    def compared(name: str) -> str:
+        """Initials are the same as "J.S." and "js", but the choices A+ and A- differ."""
+        if protocol.question(name).type in ("choice", "number"):
+            return answers[name]
+        return "".join(filter(str.isalnum, fold(answers[name])))
+
     def digest(names: list[str]) -> str | None:
         if not names or any(name not in answers for name in names):
             return None
-        # "J.S." and "js" are the same initials.
-        values = ["".join(filter(str.isalnum, fold(answers[name]))) for name in names]
-        return keys.digest("details", protocol.id, values)
+        return keys.digest("details", protocol.id, list(map(compared, names)))
 
     names = list(protocol.subject.duplicates)
     return digest(names), digest([name for name in names if protocol.question(name).keyable])

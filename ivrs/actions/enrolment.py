@@ -62,8 +62,13 @@ def require_new(work: Work, actor: Actor, identifier: str, site: Site) -> None:
         raise AlreadyRandomised(subject.identifier, site.local(subject.randomised_at), result)
 
 
+def lacks_country(protocol: Protocol, site: Site) -> bool:
+    by_country = protocol.factor("country") is not None or protocol.method.scope == "country"
+    return by_country and not site.country
+
+
 def require_country(protocol: Protocol, site: Site) -> None:
-    if not site.country and (protocol.factor("country") or protocol.method.scope == "country"):
+    if lacks_country(protocol, site):
         raise Conflict(
             f"This trial balances by country, and site {site.identifier} has none. "
             "An administrator must set it.",

@@ -193,7 +193,7 @@ def _draw(
         except engine.ListExhausted:
             work.send(audience.alerts("list"))
             raise work.keeping(refusal(Conflict, "list_exhausted")) from None
-        if protocol.kits.shortage == "force" and drawn.arm not in stocked:
+        if protocol.uses_kits and protocol.kits.shortage == "force" and drawn.arm not in stocked:
             shares = [a.name for a in design.arms if a.name in stocked for _ in range(a.ratio)]
             arm = shares[int(engine.keyed_draw(seed, "in stock", number) * len(shares))]
             drawn = engine.force(design, drawn, arm, seed)

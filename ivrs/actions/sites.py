@@ -69,7 +69,7 @@ def find_site(work: Work, actor: Actor, identifier: str) -> Site:
         found = [s for s in all_sites(work, actor.trial) if keypad(s.identifier) == identifier]
     found = [site for site in found if actor.covers(site.id)]
     if len(found) != 1:
-        raise refusal(NotFound, "unknown_site", "site")
+        raise refusal(NotFound, "ambiguous_keys" if found else "unknown_site", "site")
     return found[0]
 
 

@@ -52,7 +52,9 @@ def find_subject(work: Work, actor: Actor, identifier: str) -> Subject:
     subject = existing(work, actor.trial, identifier)
     if subject is None and actor.channel == "phone":
         found = work.session.scalars(visible(actor).filter_by(keypad=identifier).limit(2)).all()
-        subject = found[0] if len(found) == 1 else None
+        if len(found) > 1:
+            raise refusal(NotFound, "ambiguous_keys", "subject")
+        subject = found[0] if found else None
     if subject is None or not actor.covers(subject.site_id):
         raise refusal(NotFound, "unknown_subject", "subject")
     return subject

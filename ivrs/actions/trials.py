@@ -14,6 +14,7 @@ from ivrs.actions.people import mixed_roles
 from ivrs.errors import Problems
 from ivrs.protocol import Protocol, parse_protocol
 from ivrs.protocol.changes import changed_keys, incompatibilities
+from ivrs.store.envelopes import Envelope
 from ivrs.store.kits import Kit
 from ivrs.store.lists import ListPart
 from ivrs.store.people import Person
@@ -67,10 +68,10 @@ def load_trial(work: Work, text: str, reason: str = "", *, seed: bytes | None = 
 
 
 def _obstacles(work: Work, trial: Trial, old: Protocol, new: Protocol) -> list[str]:
-    def has(table: type[Kit | ListPart]) -> bool:
+    def has(table: type[Kit | ListPart | Envelope]) -> bool:
         return bool(work.session.scalar(select(exists().where(table.trial_id == trial.id))))
 
-    if trial.allocated or has(Kit) or has(ListPart):
+    if trial.allocated or has(Kit) or has(ListPart) or has(Envelope):
         return incompatibilities(old, new)
     if new.blinded and not old.blinded:
         return [f"blinding: {problem}" for problem in mixed_roles(work, trial.id)]

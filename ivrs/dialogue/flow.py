@@ -72,7 +72,7 @@ def advance(protocol: Protocol, state: State) -> Move:
     form = form_of(state)
     if form.task == "randomise" and form.place is None:
         if form.site is None and form.choosing_site:
-            return ask(protocol, state, "site")
+            return ask(protocol, with_form(state, trusted=False), "site")
         return state, Request("open_site")
     if form.subject is not None and not form.found:
         return state, Request("look_up")

@@ -125,7 +125,8 @@ def _read_back(protocol: Protocol, state: State) -> list[Line]:
             said = item(question.name, words.answer(question, form.answers[question.name]))
             lines.append(Line(said, item(question.name, MASK) if question.encrypt else None))
     trusted = protocol.text.trust_mobile and not state.spoken
-    return lines + _lines(words("ask_confirm_trusted" if trusted else "ask_confirm"))
+    key = "ask_confirm_trusted" if trusted else "ask_confirm"
+    return lines + _lines(words(key if slots(protocol, state) else f"{key}_only"))
 
 
 def result_lines(words: Words, opening: str, result: Result) -> tuple[Line, ...]:

@@ -18,7 +18,8 @@ GUIDE = {"guide", "menu", "?", "help"}
 RESTART = {"restart", "reset"}
 BACK = {"back", "*"}
 
-_LONG_NUMBER = re.compile(r"[0-9]{6,}")
+# A long number, whole or in groups: 73914682, 7391 4682 or 73 91 46 82.
+_LIKE_A_PIN = re.compile(r"[0-9]{3,}([ -][0-9]{3,})+|[0-9]{6,}|[0-9]{2,}([ -][0-9]{2}\b){2,}")
 
 
 def _keyword(protocol: Protocol, text: str) -> str:
@@ -27,7 +28,14 @@ def _keyword(protocol: Protocol, text: str) -> str:
 
 def continues(protocol: Protocol, state: State, text: str) -> bool:
     """Whether the text belongs to this conversation, and does not begin another."""
-    return state.step != "done" and verb_of(protocol, text) is None
+    if state.step == "done":
+        return False
+    return verb_of(protocol, text) is None or _names_a_choice(protocol, state, text)
+
+
+def _names_a_choice(protocol: Protocol, state: State, text: str) -> bool:
+    """A trial's choices may be the gateway's own words: "Back", or "Kit A"."""
+    return state.step == "question" and fold(text) in map(fold, prompts.options(protocol, state))
 
 
 def begin(protocol: Protocol, caller: Caller, last: State | None, text: str, today: date) -> Move:
@@ -58,6 +66,8 @@ def begin(protocol: Protocol, caller: Caller, last: State | None, text: str, tod
 
 def receive(protocol: Protocol, state: State, text: str) -> Move:
     words, keyword = words_for(protocol, state), _keyword(protocol, text)
+    if keyword in GUIDE | RESTART | BACK and _names_a_choice(protocol, state, text):
+        return flow.slip(protocol, state, words("hint_ambiguous"))
     if keyword in RESTART:
         state = replace(state, unanswered=_left_unanswered(state))
         return flow.end(protocol, state, "gave_up", words("started_over"))
@@ -124,11 +134,12 @@ def logged(protocol: Protocol, before: State | None, text: str, after: State) ->
     shown = " ".join(words_of(text))
     private = {question.name for question in protocol.questions if question.encrypt}
     if verb := verb_of(protocol, text):
-        if private and len(verb[1]) > 1:
+        subject = after.form and after.form.subject
+        if private and fold(" ".join(verb[1])) not in ("", fold(subject or "")):
             shown = f"{protocol.id} {verb[0]} {MASK}"
     elif _keyword(protocol, text) not in GUIDE | RESTART | BACK:
         confirming = before is not None and before.step == "confirm" and len(shown) > 2
         understood = before is not None and after.slips == 0 and before.question not in private
         if confirming or _pin_in(text) or (private and not understood):
             return MASK
-    return _LONG_NUMBER.sub(MASK, re.sub(r"\b[0-9]{3}[ -][0-9]{3}\b", MASK, shown))
+    return _LIKE_A_PIN.sub(MASK, shown)

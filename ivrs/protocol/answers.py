@@ -146,7 +146,8 @@ def _level(protocol: Protocol, question: Question, text: str) -> str | None:
             spellings.add(f"{measures.plain(low)}-{measures.plain(high - 1)}")
         if typed in spellings:
             dosed = any(rule.question == question.name for rule in protocol.kits.rules)
-            if dosed or not _wholly_eligible(question, low, high):
+            identifying = question.name in protocol.subject.duplicates
+            if dosed or identifying or not _wholly_eligible(question, low, high):
                 raise refusal(BadAnswer, "hint_exact", question.name)
             return level
     return None

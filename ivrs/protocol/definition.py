@@ -12,7 +12,9 @@ from pydantic import AfterValidator, Field
 
 import engine
 from engine.parts import KINDS
+from ivrs.errors import Conflict
 from ivrs.protocol import measures
+from ivrs.protocol.catalogue import refusal
 from ivrs.protocol.questions import Question
 from ivrs.protocol.sections import (
     ArmSection,
@@ -171,7 +173,10 @@ class Protocol(Section):
     def _fits(self, rule: KitRule, answer: str, today: date) -> bool:
         if rule.answer is not None:
             return answer == rule.answer
-        value = measures.measure(self.question(rule.question), answer, today)
+        question = self.question(rule.question)
+        if measures.is_level(question, answer):  # given before the trial file had this rule
+            raise refusal(Conflict, "dose_unknown", question.name, question=question.title())
+        value = measures.measure(question, answer, today)
         return (rule.min is None or value >= rule.min) and (
             rule.below is None or value < rule.below
         )

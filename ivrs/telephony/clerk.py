@@ -7,7 +7,7 @@ from sqlalchemy import bindparam, select, true
 from ivrs.actions import unblind
 from ivrs.actions.access import Actor, Can, actor_for, person_by_id
 from ivrs.actions.dispensing import dispensable, dispense
-from ivrs.actions.enrolment import AlreadyRandomised, require_new
+from ivrs.actions.enrolment import AlreadyRandomised, lacks_country, require_new
 from ivrs.actions.gateway import Work
 from ivrs.actions.randomise import randomise, require_eligible, require_recruiting
 from ivrs.actions.sign_in import PinCheck, sign_in
@@ -171,6 +171,8 @@ class Clerk:
         if self.site is None:
             return SiteOpen(None, language, voice)
         require_recruiting(self.work, actor, self.site)
+        if lacks_country(self.protocol, self.site):
+            raise refusal(Conflict, "no_country", "site", site=self.site.name)
         today = self.site.local(self.work.now).date()
         return SiteOpen(Place(self.site.identifier, self.site.name, today), language, voice)
 

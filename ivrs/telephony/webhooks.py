@@ -65,10 +65,14 @@ def twilio_blueprint(gateway: Gateway) -> Blueprint:
         sid, step = _sid("CallSid"), _whole(request.args.get("step", "0"))
         if step is None:
             abort(400, "step is malformed.")
+        keys = request.form.get("Digits", "")
+        # A hang-up reported in place of keys is not silence: the caller may have heard nothing.
+        if request.form.get("CallStatus") in FINAL_STATUSES and keys in ("", "hangup"):
+            return speak(calls.notice("call_over"))
         try:
             if step == 0:
                 return speak(calls.pick_up(gateway, sid, *_parties()))
-            return speak(calls.press(gateway, sid, step, request.form.get("Digits", "")))
+            return speak(calls.press(gateway, sid, step, keys))
         except Exception as error:
             log.exception("A step of a call failed")
             # After waiting in vain for the database once, there is no time to wait again.

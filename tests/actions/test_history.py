@@ -9,6 +9,7 @@ from sqlalchemy.exc import DBAPIError
 import engine
 from ivrs.actions.amend import correct, mark_in_error
 from ivrs.actions.dispensing import dispense
+from ivrs.actions.envelopes import issue
 from ivrs.actions.lists import ListRow, add_list, strata
 from ivrs.actions.manual import record_manual
 from ivrs.actions.trials import change_settings
@@ -247,3 +248,9 @@ def test_verify_finds_each_kind_of_tampering(blind_trial, database):
             found = " ".join(verify(work, "blind").problems)
         assert expected in found and "Placebo" not in found, statements
     assert blind_trial.problems() == []
+
+
+def test_the_arms_cannot_change_under_envelopes_that_are_already_printed(open_trial):
+    open_trial.do(None, issue, "01", 4)
+    with pytest.raises(Problems, match="arms: cannot change"):
+        open_trial.load(OPEN.replace("ratio = 2", "ratio = 1"), "Equal arms")

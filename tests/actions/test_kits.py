@@ -5,7 +5,7 @@ from datetime import UTC, date, datetime, timedelta
 
 import pytest
 
-from ivrs.actions.amend import mark_in_error
+from ivrs.actions.amend import correct, mark_in_error
 from ivrs.actions.chores import run_chores
 from ivrs.actions.code_list import KitDetails, add_kits, shows_blocks
 from ivrs.actions.dispensing import dispense
@@ -226,3 +226,18 @@ def test_generated_codes_are_balanced_by_block_and_no_two_differ_in_one_characte
     assert not set("".join(each.code for each in kits)) & set("01IOQSZBE")
     with pytest.raises(Refusal, match="multiple of 3"):
         world.do(None, generate_kits, 8, 4, KitDetails("", ""))
+
+
+def test_a_shortage_policy_does_nothing_where_the_pharmacy_prepares_the_dose(world):
+    world.set_up(BLIND + '[kits]\nsupply = "pharmacy"\nshortage = "force"')
+    assert "randomisation number is 1" in world.at_read_back().press("1")
+    assert world.problems() == []
+
+
+def test_a_new_kit_rule_waits_for_the_exact_value_where_only_a_level_was_given(blind_trial):
+    blind_trial.randomise("1001", age="60+")
+    blind_trial.load(BLIND + '[[kits.rules]]\nquestion = "age"\nmin = 70\ncount = 2', "Dose")
+    said = blind_trial.signed_in().press("3", "1001#", "1", "1")
+    assert "Age: the kit depends on the exact value" in said
+    blind_trial.do("201", correct, "1001", {"age": "72"}, "From the notes")
+    assert len(blind_trial.do("101", dispense, "1001", "Visit").kits) == 2

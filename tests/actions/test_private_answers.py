@@ -74,3 +74,40 @@ def test_an_administrator_can_vouch_for_a_twin_and_an_error_blocks_nobody(world)
     for subject in ("1001", "1002"):
         world.do("201", mark_in_error, subject, "Test entries")
     assert world.randomise("1003", **PATIENT).number == 3
+
+
+BY_BIRTH = (
+    OPEN.replace(
+        'pattern = "[0-9]{4}"', 'numbering = "per_trial"\nduplicates = ["dob", "group"]'
+    ).partition("[[questions]]")[0]
+    + """
+[[questions]]
+name = "dob"
+ask = "What is the date of birth?"
+type = "date"
+encrypt = true
+[[questions]]
+name = "group"
+ask = "What is the blood group?"
+type = "choice"
+choices = ["A+", "A-"]
+[[factors]]
+name = "dob"
+cuts = [60]
+[method]
+"""
+)
+
+
+def test_one_that_is_a_commands_only_value_is_masked_too(world):
+    world.set_up(BY_BIRTH).text("colon rnd 23/7/1961")
+    assert "1961" not in repr(world.do("201", transcript, world.rows(Call)[0].id))
+
+
+def test_details_are_compared_exactly_so_a_level_cannot_stand_for_one(world):
+    world.set_up(BY_BIRTH).text("colon rnd")
+    assert "The exact value is needed" in world.text("60+")
+    for group in ("A+", "A-"):
+        answers = {"dob": "1961-07-23", "group": group}
+        world.do("101", randomise, site="01", subject=None, answers=answers)
+    assert len(world.subjects()) == 2

@@ -5,6 +5,7 @@ from sqlalchemy import text
 
 from ivrs.actions.calls import transcript
 from ivrs.actions.people import set_notifications, set_suspended
+from ivrs.actions.sites import SiteDetails, save_sites
 from ivrs.actions.trials import change_settings
 from ivrs.store.audit import AuditEntry
 from ivrs.store.calls import Call
@@ -267,3 +268,32 @@ def test_no_region_is_assumed_for_a_named_voice(world):
     assert '<Say language="en-GB">' in world.load(OPEN).dial().twiml
     named = OPEN.replace("limit", 'voice = "Polly.Joanna"\nlimit')
     assert '<Say voice="Polly.Joanna">' in world.load(named, "Accent").dial().twiml
+
+
+def test_a_site_that_lacks_the_country_for_a_factor_is_refused_at_once_and_is_no_fault(world):
+    world.set_up(OPEN + '[[factors]]\nname = "country"')
+    world.do(None, save_sites, [SiteDetails("01", "Exeter", "", "Europe/London")])
+    assert "Exeter has no country" in world.signed_in().press("1")
+
+
+def test_keys_that_spell_two_identifiers_are_not_said_to_spell_none(world):
+    world.set_up(OPEN.replace("[0-9]{4}", "[A-Z][0-9]"))
+    world.do(None, save_sites, [SiteDetails(name, name, "GB", "UTC") for name in "AB"])
+    world.randomise("A1"), world.randomise("B1")
+    assert "more than one" in world.signed_in().press("2", "21#")
+    assert "more than one" in world.signed_in("201").press("1", "2#")
+
+
+def test_a_hang_up_reported_in_place_of_keys_leaves_the_result_as_news(open_trial):
+    call = open_trial.at_read_back()
+    call.press("1")
+    open_trial.network.webhook(call.action, call.form(CallStatus="completed", Digits="hangup"))
+    assert "In case you missed it" in open_trial.signed_in().said
+
+
+def test_a_read_back_with_nothing_to_change_offers_no_change(world):
+    bare = OPEN.partition("[subject]")[0] + '[subject]\nnumbering = "per_site"\n[method]\n'
+    call = world.set_up(bare + 'kind = "simple"').signed_in()
+    assert call.press("1") == "Please check. Site: Exeter. To confirm and randomise, press 1."
+    assert "0, 1, 0, 0, 1 is randomised" in call.press("1")
+    assert world.text("colon rnd") == "Check: Site Exeter. Reply with your PIN to randomise."

@@ -195,10 +195,12 @@ def test_a_pin_is_masked_wherever_in_a_text_it_was_typed(world):
         f"my pin is {spaced}",
         f"{COMPLETE} pin{PIN}",
         spaced,
+        f"colon code 1001 {spaced}",
+        "colon code 1001 pin 73 91 46 82",
     ):
         world.text(text)
     log = repr([world.do("201", transcript, call.id) for call in world.rows(Call)])
-    assert "colon rnd 1001 f 64 yes pin******" in log and PIN[4:] not in log
+    assert "colon rnd 1001 f 64 yes pin******" in log and PIN[4:] not in log and "46 82" not in log
 
 
 def test_someone_who_texts_stop_shows_as_unreachable_until_they_start_again(open_trial):
@@ -209,3 +211,17 @@ def test_someone_who_texts_stop_shows_as_unreachable_until_they_start_again(open
     assert open_trial.text("Stop") == "" and stopped()
     assert "unreachable" in open_trial.ivrs("user", "list", "colon").output
     assert open_trial.text("START") == "" and not stopped()
+
+
+def test_a_trusted_text_that_needed_its_site_asking_is_read_back(world):
+    world.set_up(OPEN + TRUSTING).text(COMPLETE, "103")
+    assert "Site Auckland" in world.text("02", "103") and world.subjects() == []
+
+
+def test_a_choice_that_is_also_a_keyword_is_not_taken_for_the_keyword(world):
+    world.set_up(OPEN.replace('"Female", "Male"', '"Kit A", "Back"')).text("colon rnd 1001")
+    world.text("yes")
+    assert world.text("back").endswith("Reply 1 Kit A, 2 Back.")
+    assert "written consent" in world.text("*")
+    world.text("yes")
+    assert "age in years" in world.text("kit a")
