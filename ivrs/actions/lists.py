@@ -70,8 +70,11 @@ def add_list(work: Work, actor: Actor, rows: Sequence[ListRow], *, append: bool 
         return Changes(unchanged=len(rows))
     slots = select(ListSlot.stratum, ListSlot.arm).filter_by(trial_id=actor.trial)
     stored = _by_stratum(work.session.execute(slots.order_by(ListSlot.position)))
+    warnings = []
     if not append and all(given.get(key, [])[: len(arms)] == arms for key, arms in stored.items()):
         given = {key: arms[len(stored.get(key, ())) :] for key, arms in given.items()}
+    elif not append:
+        warnings.append("These rows go after the stored list, which they do not replace.")
     new = [
         (key, position, arm)
         for key, arms in given.items()
@@ -79,7 +82,7 @@ def add_list(work: Work, actor: Actor, rows: Sequence[ListRow], *, append: bool 
     ]
     if new:
         _store(work, actor, source, new)
-    return Changes(added=len(new), unchanged=len(rows) - len(new))
+    return Changes(added=len(new), unchanged=len(rows) - len(new), warnings=warnings)
 
 
 def _store(work: Work, actor: Actor, source: str, slots: list[tuple[str, int, str]]) -> None:

@@ -120,8 +120,11 @@ class Audience:
     def results(
         self, kind: str, actor: Actor, subject: Subject, result: Result, /, **values: object
     ) -> list[Draft]:
-        """An email to the site's team and the administrators, and a text to the caller."""
+        """A notice to the site's team and the administrators, and a text to the caller."""
         routed = [(person, person.routes("email")) for person in self.noticed()]
+        if not self.protocol.blinded:  # otherwise `pharmacy` tells them
+            others = [p for p in self.holding("pharmacist") if p not in self.noticed()]
+            routed += [(person, person.routes("email", "sms", "fax")) for person in others]
         caller = actor.person
         # For someone who texted, this message is the reply, so it cannot be declined.
         if caller and (actor.channel == "sms" or (actor.channel == "phone" and caller.notify_text)):

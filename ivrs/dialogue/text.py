@@ -45,7 +45,7 @@ def begin(protocol: Protocol, caller: Caller, last: State | None, text: str, tod
         language=caller.language,
         number=caller.number,
         caller=caller,
-        unanswered=_left_unanswered(last) if last else (),
+        unanswered=_leaving(last).unanswered if last else (),
     )
     words = words_for(protocol, state)
     verb = verb_of(protocol, text)
@@ -69,12 +69,11 @@ def receive(protocol: Protocol, state: State, text: str) -> Move:
     if keyword in GUIDE | RESTART | BACK and _names_a_choice(protocol, state, text):
         return flow.slip(protocol, state, words("hint_ambiguous"))
     if keyword in RESTART:
-        state = replace(state, unanswered=_left_unanswered(state))
-        return flow.end(protocol, state, "gave_up", words("started_over"))
+        return flow.end(protocol, _leaving(state), "gave_up", words("started_over"))
     if keyword in GUIDE:
         return flow.ask_again(protocol, flow.note(state, words("guide_short")))
     if keyword in BACK:
-        return flow.back(protocol, state)
+        return flow.back(protocol, _leaving(state))
     if state.step == "confirm":
         return _confirm(protocol, state, text)
     try:
@@ -90,7 +89,7 @@ def _confirm(protocol: Protocol, state: State, text: str) -> Move:
     agreed = keyword == "ok" and protocol.text.trust_mobile and form.task == "randomise"
     if not pin and not agreed:
         if keyword == "2" and form.task == "randomise" and prompts.slots(protocol, state):
-            return flow.ask(protocol, state, "change")
+            return flow.ask(protocol, _leaving(state), "change")
         return flow.slip(protocol, state, words("hint_check"))
     # A text carries no time of writing. While an earlier read-back is unanswered, this may be
     # its answer, so it is spent on that one and confirms nothing.
@@ -101,9 +100,10 @@ def _confirm(protocol: Protocol, state: State, text: str) -> Move:
     return state, Request("sign_in", pin) if pin else Request("randomise")
 
 
-def _left_unanswered(state: State) -> tuple[str, ...]:
+def _leaving(state: State) -> State:
+    """Note the read-back, if any, that is being left without an answer."""
     left = [repr(state.form)] if state.step == "confirm" else []
-    return tuple(dict.fromkeys([*state.unanswered, *left]))
+    return replace(state, unanswered=tuple(dict.fromkeys([*state.unanswered, *left])))
 
 
 def _pin_in(text: str) -> str:

@@ -136,7 +136,8 @@ def test_a_list_is_used_in_order_refuses_when_it_runs_out_and_can_be_extended(wo
     assert "no allocation left" in world.at_read_back("1002").press("1")
     assert len(world.subjects()) == 2 and "extend it" in world.outbox("list")[0][2]
     assert world.do("601", add_list, first + rows("Female", "B")).added == 1
-    assert world.do("601", add_list, rows("Female", "AA")).added == 2
+    extension = world.do("601", add_list, rows("Female", "AA"))
+    assert extension.added == 2 and "do not replace" in extension.warnings[0]
     assert [world.randomise(f"200{n}").arm[0] for n in range(2)] == ["L", "O"]
     assert [(s.levels[0], s.used, s.left) for s in world.do("201", strata)] == [
         ("Female", 4, 1),

@@ -36,6 +36,7 @@ def test_they_are_in_no_transcript_audit_entry_message_or_database_page(world):
     for text in ("colon rnd 1002 f 64 yes", "QZX", "31/6/1961", "24/7/1961", "2", "5", "25/7/1961"):
         world.text(text)
     world.text(PIN)
+    world.text(PIN)  # once more, since an answer was changed
     world.do("201", correct, "1001", {"dob": "1961-07-22"}, "Misheard")
     log = [(e.heard, e.said) for c in world.rows(Call) for e in world.do("201", transcript, c.id)]
     audit = [(entry.before, entry.after) for entry in world.rows(AuditEntry)]

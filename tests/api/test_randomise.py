@@ -42,7 +42,7 @@ def test_json_a_form_and_a_call_give_the_same_allocations(make_world):
         "kits": [],
         "answers": by_phone.answers,
     }
-    assert len(json.outbox("randomisation")) == 3 and json.problems() == []
+    assert len(json.outbox("randomisation")) == 4 and json.problems() == []
 
 
 def test_a_repeat_gets_its_allocation_whatever_has_happened_since(world):

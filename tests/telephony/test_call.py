@@ -58,6 +58,7 @@ def test_the_site_team_and_administrators_are_emailed_and_the_caller_texted(open
     assert [(channel, to) for channel, to, _ in open_trial.outbox()] == [
         ("email", "ines@example.org"),
         ("email", "ada@example.org"),
+        ("email", "pia@example.org"),
         ("sms", mobile_of("101")),
     ]
     assert all(open_trial.subjects()[0].arm in body for *_, body in open_trial.outbox())
@@ -66,7 +67,7 @@ def test_the_site_team_and_administrators_are_emailed_and_the_caller_texted(open
 def test_someone_who_opted_out_gets_no_notice(open_trial):
     open_trial.do("101", set_notifications, "101", email=False, text=False)
     open_trial.at_read_back().press("1")
-    assert [to for _, to, _ in open_trial.outbox()] == ["mia@example.org", "ada@example.org"]
+    assert [to.partition("@")[0] for _, to, _ in open_trial.outbox()] == ["mia", "ada", "pia"]
 
 
 def test_only_someone_with_several_sites_is_asked_which(open_trial):

@@ -92,6 +92,7 @@ def test_the_site_is_asked_of_someone_with_several_and_an_answer_can_be_changed(
     assert "3 Age, 4 Subject, 5 Site" in open_trial.text("2", "103")
     open_trial.text("3", "103")
     assert "Age 70." in open_trial.text("70", "103")
+    assert "confirm once more" in open_trial.text(PIN, "103")  # it may have been sent for age 64
     open_trial.text(PIN, "103")
     assert open_trial.subjects()[0].answers["age"] == "70"
 
