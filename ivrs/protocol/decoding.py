@@ -18,6 +18,8 @@ _MARKS = (
 # a stray byte, another alphabet, and the accents of Central European, Mac and DOS files.
 _GARBLED = re.compile(
     r"Ã[\xa0-\xbf]|â€|[^\0-\x7f\xa0«»‘’“”–—…]{4}|[a-z][ŽŠŸƒ‚‡ˆ‰]|[A-Za-z][ŽŸ³¹¿¤¢‚„†][a-z]|ƒ[^ -~]"
+    # Two Japanese characters in a row: in Shift JIS each begins with one of these signs.
+    r"|(?![–—][“‘])([‚ƒˆ‰Š‹ŒŽ‘’“”•–—˜][@-~\x80-\uffff]){2}(?<![“‘][A-Za-z][”’][A-Za-z])"
 )
 
 

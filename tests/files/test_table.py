@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from ivrs.errors import Refusal
 from ivrs.files import cells, dates, limits, places
 from ivrs.files.table import Column, read_table, scan_table
+from ivrs.protocol.decoding import decode
 from tests.files.samples import refusal, workbook
 
 COLUMNS = [
@@ -105,6 +106,10 @@ def test_every_bad_row_is_listed_at_once_by_its_spreadsheet_row():
         (CLEAN.encode() + b"03,Caf\xe9,FR\n", "Line 2 has letters in an unknown or mixed"),
         (f"{HEADER}\n1,Москва,RU".encode("cp1251"), "Line 2 has letters in an unknown"),
         (f"{HEADER}\n1,北京,CN".encode("gbk"), "Line 2 has letters in an unknown"),
+        *(
+            (f"{HEADER}\n1,{name},JP".encode("cp932"), "Line 2 has letters in an unknown")
+            for name in ("東京", "京都大学", "札幌", "横浜")
+        ),
         (CLEAN.replace("ô", "é").encode("mac-roman"), "Line 2 has letters in an unknown"),
         (CLEAN.replace("ô", "\ufffd").encode(), "damaged or control character"),
         (b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1", "old .xls workbook, or has a password"),
@@ -225,3 +230,8 @@ def test_any_text_in_any_cell_gives_rows_or_a_refusal(row):
 )
 def test_a_workbook_with_damaged_xml_gives_rows_or_a_refusal(old, new):
     rows_or_refusal(repacked(WORKBOOK, old, new))
+
+
+@pytest.mark.parametrize("text", ["“École” d’été", "l’Œuvre – “A”, ‘B’s’", "ŠKODA—“Žilina”"])
+def test_western_punctuation_is_not_taken_for_another_encoding(text):
+    assert decode(text.encode("cp1252")) == text
