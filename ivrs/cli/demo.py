@@ -22,7 +22,8 @@ from ivrs.actions.gateway import Gateway
 from ivrs.cli.call import say
 from ivrs.errors import Refusal
 from ivrs.sandbox import sample_trial
-from ivrs.sandbox.handset import handset_app, serving
+from ivrs.sandbox.handset import handset_app
+from ivrs.sandbox.loopback import serving
 from ivrs.sandbox.phone import Network, over_http
 from ivrs.sandbox.providers import Sandbox
 from ivrs.sandbox.sample_trial import PIN, Sample

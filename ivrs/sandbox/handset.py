@@ -1,12 +1,9 @@
 """The demo's phone in a browser, beside an inbox of all that the gateway has sent."""
 
-import threading
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from flask import Flask, Response, abort, request
-from werkzeug.serving import WSGIRequestHandler, make_server
 
 from ivrs.errors import Refusal
 from ivrs.sandbox.phone import Call, Network
@@ -80,20 +77,3 @@ def handset_app(
         return Response(found or abort(404), mimetype="application/pdf")
 
     return app
-
-
-class _Quiet(WSGIRequestHandler):
-    def log_request(self, *_: object) -> None:
-        """The page asks for the inbox every second."""
-
-
-@contextmanager
-def serving(app: Flask, port: int) -> Iterator[str]:
-    """On loopback, in a thread. Gives the address."""
-    server = make_server("127.0.0.1", port, app, threaded=True, request_handler=_Quiet)
-    threading.Thread(target=server.serve_forever, args=[0.1], daemon=True).start()
-    try:
-        yield f"http://127.0.0.1:{server.server_port}"
-    finally:
-        server.shutdown()
-        server.server_close()

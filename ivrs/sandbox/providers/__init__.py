@@ -12,6 +12,7 @@ from typing import Any
 from flask import Flask
 from werkzeug.serving import WSGIRequestHandler, make_server
 
+from ivrs.sandbox.loopback import serving
 from ivrs.sandbox.providers.callbacks import Courier
 from ivrs.sandbox.providers.faults import Fault
 from ivrs.sandbox.providers.inbox import Inbox, Received
@@ -20,11 +21,6 @@ from ivrs.sandbox.providers.telnyx_api import TelnyxApi
 from ivrs.sandbox.providers.twilio_api import TwilioApi
 
 __all__ = ["FAX_GATEWAY", "Fault", "Received", "Sandbox"]
-
-
-class _Quiet(WSGIRequestHandler):
-    def log(self, type: str, message: str, *args: Any) -> None:
-        """Request lines would clutter the demo's transcript."""
 
 
 class Sandbox:
@@ -54,11 +50,8 @@ class Sandbox:
         with ExitStack() as stack:
             stack.callback(self._courier.close)
             stack.enter_context(self._mail)
-            server = make_server("127.0.0.1", 0, app, threaded=True, request_handler=_Quiet)
-            threading.Thread(target=server.serve_forever, args=[0.02], daemon=True).start()
-            stack.callback(server.shutdown)
+            self.api_url = stack.enter_context(serving(app))
             stack.callback(self.mend)
-            self.api_url = f"http://127.0.0.1:{server.port}"
             self._stack = stack.pop_all()
         return self
 
