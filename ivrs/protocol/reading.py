@@ -5,6 +5,7 @@ import difflib
 import re
 import tomllib
 import typing
+import unicodedata
 from pathlib import Path
 from typing import Any
 
@@ -53,7 +54,9 @@ def read_trial_text(path: Path) -> str:
         raise Refusal(f"Cannot read {path}: {error.strerror}.") from None
     if len(data) > MAX_BYTES:
         raise Refusal(f"{path} is over {MAX_BYTES:,} bytes, so it cannot be a trial file.")
-    return re.sub(r"\r\n?", "\n", decode(data))
+    # Pasted text brings no-break spaces and loose accents, which look right and match nothing.
+    text = unicodedata.normalize("NFC", decode(data)).replace("\xa0", " ")
+    return re.sub(r"\r\n?", "\n", text)
 
 
 def read_protocol(path: Path | str) -> Protocol:

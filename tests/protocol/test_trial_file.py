@@ -105,6 +105,12 @@ def test_a_file_saved_on_windows_loads(tmp_path, encoding):
     assert read_protocol(tmp_path / "t.toml") == parse_protocol(text)
 
 
+def test_no_break_spaces_and_loose_accents_are_read_as_they_look(tmp_path):
+    text = OPEN.replace("Levamisole", "Lévamisole seul")
+    (tmp_path / "t.toml").write_text(text.replace(" ", "\xa0").replace("é", "e\u0301"), "utf-8")
+    assert read_protocol(tmp_path / "t.toml") == parse_protocol(text)
+
+
 def test_a_missing_or_huge_file_is_refused_by_name(tmp_path):
     with pytest.raises(Refusal, match="No such file"):
         read_protocol(tmp_path / "t.toml")

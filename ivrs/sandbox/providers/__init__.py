@@ -4,13 +4,10 @@ The product's real clients talk to them, and they answer with properly signed ca
 """
 
 import secrets
-import threading
 from collections.abc import Callable
 from contextlib import ExitStack
-from typing import Any
 
 from flask import Flask
-from werkzeug.serving import WSGIRequestHandler, make_server
 
 from ivrs.sandbox.loopback import serving
 from ivrs.sandbox.providers.callbacks import Courier
