@@ -29,7 +29,7 @@ from tests.stack import Stack, free_port, wait_until
 from tests.world import BLIND, PIN, hashed_pin, mobile_of
 
 TRIAL = BLIND.replace("limit = 1000\n", "").replace("[0-9]{4}", "[0-9]+")
-CALLS, WARM_UP, SMALL, LARGE = 300, 20, 200, 200_000
+CALLS, WARM_UP, SMALL, LARGE = 200, 20, 200, 200_000
 CROWD = {"sqlite": 50, "postgresql": 200}
 CALLS_EACH = 3
 
