@@ -31,6 +31,9 @@ URGENT_PLACES, ORDINARY_PLACES = 16, 4
 SWEEP_SECONDS = 1.0
 # Ordinary work pauses this long at most for an urgent send, to leave it the processor.
 RIGHT_OF_WAY_SECONDS = 0.25
+# Between batches of ordinary messages. Flat out, a backlog would hold the processor and SQLite's
+# write lock, and delay both emergencies and calls.
+PACE_SECONDS = 0.1
 RENEW_SECONDS = 4
 # A provider that answers a byte at a time never trips a timeout. It loses its place after this.
 LONGEST_ERRAND_SECONDS = 120
@@ -62,7 +65,7 @@ class Dispatcher:
         self._bell: SimpleQueue[None] = SimpleQueue()
         self._look = {True: True, False: True}
         self._flights: list[Flight] = []
-        self._sweep_at = 0.0
+        self._sweep_at = self._batch_at = 0.0
         self._stop_by: float | None = None
         self._failing = False
 
@@ -92,7 +95,8 @@ class Dispatcher:
                 log.error("The outbox cannot be worked on; will retry: %s", describe(error))
             self._failing = True
             return
-        wait = self._sweep_at - time.monotonic()
+        now = time.monotonic()
+        wait = min(self._sweep_at, self._batch_at if self._batch_at > now else self._sweep_at) - now
         with suppress(Empty):
             self._bell.get(timeout=max(min(wait, RIGHT_OF_WAY_SECONDS), 0))
 
@@ -119,7 +123,8 @@ class Dispatcher:
         return (URGENT_PLACES if urgent else ORDINARY_PLACES) - taken
 
     def _claim(self, urgent: bool) -> bool:
-        if self._stop_by or not self._look[urgent]:
+        resting = not urgent and time.monotonic() < self._batch_at
+        if self._stop_by or resting or not self._look[urgent]:
             return False
         self._look[urgent] = False
         claimed: list[tuple[Errand, Channel]] = []
@@ -133,6 +138,8 @@ class Dispatcher:
                     claimed += [(errand, channel) for errand in errands]
         for errand, channel in claimed:
             self._launch(errand, urgent, channel)
+        if claimed and not urgent:
+            self._batch_at = time.monotonic() + PACE_SECONDS
         return True
 
     def _launch(self, errand: Errand, urgent: bool, channel: Channel) -> None:
