@@ -9,7 +9,7 @@ demo: .venv-demo/installed
 	@exec .venv-demo/bin/ivrs demo
 
 test: .venv/installed
-	$(BIN)/pytest -q -n 2 --dist worksteal
+	$(BIN)/pytest -q -n 3 --dist worksteal
 
 test-long: .venv/installed
 	$(BIN)/pytest -q -m long
