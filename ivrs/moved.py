@@ -48,7 +48,7 @@ MOVED: Table = {
     "ivrs.actions.queries": ["ivrs.actions.patients.queries"],
     "ivrs.actions.randomise": [
         "ivrs.actions.allocation.randomise",
-        "ivrs.actions.allocation.drawing",
+        "ivrs.actions.allocation.entry_checks",
     ],
     "ivrs.actions.records": [
         "ivrs.actions.oversight.records",
@@ -75,6 +75,8 @@ MOVED: Table = {
     "ivrs.operations.numbers": ["ivrs.telephony.carriers.numbers"],
     "ivrs.telephony.clerk": [
         "ivrs.telephony.steps",
+        "ivrs.telephony.look_ups",
+        "ivrs.protocol.voices:speech",
         "ivrs.telephony.steps:Requests as Clerk",
         "ivrs.actions.oversight.calls:MOST_NEWS",
     ],

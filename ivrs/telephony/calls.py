@@ -18,10 +18,11 @@ from ivrs.errors import NotFound
 from ivrs.protocol import Protocol
 from ivrs.protocol.catalogue import catalogue
 from ivrs.protocol.lines import country_of
+from ivrs.protocol.voices import speech
 from ivrs.store.calls import Call, CallStep
 from ivrs.store.people import Person
 from ivrs.store.trials import DEFAULT_CARRIER
-from ivrs.telephony.steps import Connection, Requests, checked_pin, speech, take_turn
+from ivrs.telephony.steps import Connection, Requests, checked_pin, take_turn
 
 MOST_STEPS = 500
 RETRIES_WITHIN = timedelta(seconds=30)

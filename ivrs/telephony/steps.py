@@ -2,77 +2,57 @@
 calling the actions, and storing the reply in the same transaction."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 from sqlalchemy import bindparam, insert, update
 
-from ivrs.actions.allocation.enrolment import AlreadyRandomised, require_new
-from ivrs.actions.allocation.randomise import (
-    chosen_site,
-    recruiting_site,
-    require_open,
+from ivrs.actions.allocation import further
+from ivrs.actions.allocation.enrolment import AlreadyRandomised
+from ivrs.actions.allocation.entry_checks import (
+    exclude,
 )
+from ivrs.actions.allocation.randomise import randomise
 from ivrs.actions.allocation.siblings import named_sibling
-from ivrs.actions.core.access import Actor, Can
+from ivrs.actions.core.access import Actor
 from ivrs.actions.core.gateway import Work
-from ivrs.actions.identity.sign_in import PinCheck, carry_on, check_pin, proof_mark, sign_in
+from ivrs.actions.identity.sign_in import PinCheck, carry_on, check_pin, sign_in
 from ivrs.actions.oversight.calls import unheard_results, write_turn
 from ivrs.actions.patients import readers
-from ivrs.actions.patients.code_breaks import Case
-from ivrs.actions.patients.follow_up import waiting_order
 from ivrs.actions.patients.subjects import (
-    find_subject,
-    keyed_as,
     present_result,
     recall,
     require_still,
 )
-from ivrs.actions.setup.lines import country_at_work
-from ivrs.actions.setup.sites import find_site, only_site
-from ivrs.actions.supply.dispensing import dispensable, given_kits_in, just_given, kits_so_far
-from ivrs.actions.supply.screening import require_screened
-from ivrs.actions.supply.shipments import shipments
 from ivrs.dialogue.prompts import form_of, words_for
 from ivrs.dialogue.replies import resume
+from ivrs.dialogue.slots import ahead
 from ivrs.dialogue.state import (
     Acknowledged,
     Already,
-    Caller,
-    Candidate,
     Form,
-    Found,
     Move,
-    Offer,
     Rechecked,
     Reply,
     Request,
-    Several,
     SignedIn,
-    SiteOpen,
     State,
-    Task,
     Turn,
     Twin,
 )
 from ivrs.errors import Refusal
 from ivrs.protocol import Protocol
 from ivrs.protocol.answers import Ineligible
-from ivrs.protocol.voices import speech as speech
+from ivrs.protocol.prospects import offer
+from ivrs.protocol.results import Result
 from ivrs.store.calls import Call, CallStep
 from ivrs.store.sites import Site
-from ivrs.telephony import code_breaks, randomising, supply
+from ivrs.telephony import code_breaks, look_ups, supply
 
 _INSERT = insert(CallStep.metadata.tables[CallStep.__tablename__])
 _CALLS = Call.metadata.tables[Call.__tablename__]
 _UPDATE = update(_CALLS).where(_CALLS.c.id == bindparam("call"))
 _ABOUT_A_SUBJECT = ("result", "hold", "secret", "done")
-_NEEDS: dict[Task, Can] = {
-    "randomise": Can.RANDOMISE,
-    "code": Can.RANDOMISE,
-    "kit": Can.DISPENSE,
-    "unblind": Can.UNBLIND,
-}
 
 
 @dataclass(frozen=True)
@@ -93,22 +73,6 @@ class Connection:
     def place(self, step: int) -> tuple[object, ...]:
         """What a stored step is bound to, so that it cannot be moved to another call."""
         return (self.id, self.trial_id, self.version, self.channel, self.caller, self.sid, step)
-
-
-def caller_of(work: Work, actor: Actor, protocol: Protocol) -> Caller:
-    assert actor.person is not None
-    tasks = tuple(task for task, permission in _NEEDS.items() if actor.can(permission))
-    if protocol.screening and actor.can(Can.RANDOMISE):
-        tasks += ("screen",)
-    if actor.can(Can.HOLD_STOCK) and work.session.scalar(shipments(actor).limit(1)):
-        tasks += ("receive",)
-    if protocol.later and actor.can(Can.RANDOMISE):
-        tasks += ("further",)
-    tasks += ("forward",) if waiting_order(work, actor) else ()
-    language, voice = speech(protocol, actor.person, only_site(work, actor))
-    person, proof = actor.person, proof_mark(work, actor)
-    country = country_at_work(person)
-    return Caller(person.id, person.number, tasks, language, voice, proof, country, person.name)
 
 
 def checked_pin(work: Work, trial_id: str, move: Move) -> PinCheck | None:
@@ -229,7 +193,7 @@ class Requests:
         if state.caller is not None:
             self._resume(state)
             return SignedIn(state.caller)
-        caller = caller_of(work, actor, self.protocol)
+        caller = look_ups.caller_of(work, actor, self.protocol)
         return SignedIn(caller, tuple(unheard_results(work, actor)))
 
     def _act(self, actor: Actor, state: State, request: Request) -> Reply:
@@ -244,20 +208,20 @@ class Requests:
             case "forward":
                 return code_breaks.look_up_order(work, actor, state)
         form, words = form_of(state), words_for(self.protocol, state)
-        subject, site = form.subject or "", form.place.identifier if form.place else ""
+        subject = form.subject or ""
         about = ("code", "kit", "unblind", "further", "exclude")
         if form.subject_id is not None and request.action in about:
             require_still(work, actor, subject, form.subject_id)
         match request.action:
             case "open_site":
-                return self._open_site(actor, form)
+                opened, self.site = look_ups.open_site(work, actor, self.protocol, form)
+                return opened
             case "look_up":
-                return self._look_up(actor, form, subject, site)
+                found, site = look_ups.look_up(work, actor, self.protocol, form)
+                self.site = site or self.site
+                return found
             case "exclude" | "randomise" | "further":
-                asked = (self.protocol, self.call.version, form)
-                return randomising.conclude(
-                    work, actor, *asked, ruled_out=request.action == "exclude"
-                )
+                return self._randomise(actor, form, ruled_out=request.action == "exclude")
             case "find_sibling":
                 twin = named_sibling(work, actor, form.sibling or "")
                 return Twin(twin.identifier, twin.id)
@@ -279,43 +243,22 @@ class Requests:
                 return supply.screen(work, actor, words, form)
         return supply.another_kit(work, actor, self.protocol, form)
 
-    def _open_site(self, actor: Actor, form: Form) -> SiteOpen:
-        new = form.task == "randomise"  # a site that has closed can still end a screening
-        self.site = (recruiting_site if new else chosen_site)(self.work, actor, form.site)
-        language, voice = speech(self.protocol, actor.person, self.site)
-        if self.site is None:
-            return SiteOpen(None, language, voice)
-        if new:
-            require_open(self.work, actor, self.site)
-        return SiteOpen(randomising.place(self.work, self.site), language, voice)
-
-    def _look_up(self, actor: Actor, form: Form, identifier: str, site: str) -> Reply:
-        work = self.work
-        if form.task == "randomise":
-            require_new(work, actor, identifier, place := find_site(work, actor, site))
-            require_screened(work, work.protocol(actor.trial), identifier, place)
-            return Found(identifier)
-        if form.task == "receive":
-            return supply.look_up_shipment(work, actor, identifier)
-        if form.task == "screen":
-            return supply.look_up_screening(work, actor, form)
-        if form.by_kit:
-            return code_breaks.look_up_kit(work, actor, form, identifier)
-        keyed = actor.channel == "phone" and not form.candidates
-        if keyed and len(meant := keyed_as(work, actor, identifier)) > 1:
-            return Several(
-                tuple(Candidate(s.identifier, s.site.name, s.site.local(s.when)) for s in meant)
-            )
-        subject = (dispensable if form.task == "kit" else find_subject)(work, actor, identifier)
-        self.site = subject.site
-        found = Found(subject.identifier, subject_id=subject.id)
-        if form.task == "code":
-            return found
-        if form.task == "further":
-            return randomising.look_up(work, actor, self.protocol, form, subject)
-        if form.task == "kit":
-            seen = kits_so_far(work, subject)
-            among = given_kits_in(work, subject) if self.protocol.randomisations else {}
-            offers = tuple(Offer(name) for name in among if name in self.protocol.parts)
-            return replace(found, last_kit=just_given(work, subject), seen=seen, offers=offers)
-        return code_breaks.found(work, actor, Case.of(subject))
+    def _randomise(self, actor: Actor, form: Form, *, ruled_out: bool) -> Result:
+        work, protocol, version = self.work, self.protocol, self.call.version
+        assert form.place is not None
+        entry: dict[str, Any] = {"subject": form.subject, "answers": form.answers}
+        if form.offer is None:
+            entry |= {"site": form.place.identifier, "version": version}
+        else:
+            entry["randomisation"] = form.offer.name
+        if ruled_out and form.offer is None:
+            exclude(work, actor, **entry)
+        if ruled_out:
+            further.exclude_further(work, actor, **entry)
+        first, *joined = prospects = ahead(protocol, form)
+        twin = form.sibling_id
+        offered = offer(prospects, twin) if joined or twin or first.part.varies_arms else None
+        if form.offer is not None:
+            return further.randomise_further(work, actor, **entry, version=version, offered=offered)
+        more: dict[str, Any] = {"pack": form.pack, "sibling": form.sibling, "offered": offered}
+        return randomise(work, actor, **entry, **more, different_from=form.sure)

@@ -23,12 +23,13 @@ from ivrs.protocol.wording import MASK, Words
 from ivrs.store.calls import Call, CallStep
 from ivrs.store.people import Person
 from ivrs.telephony.carriers.interface import Text
+from ivrs.telephony.look_ups import caller_of
 from ivrs.telephony.opting_out import HELP as HELP
 from ivrs.telephony.opting_out import START as START
 from ivrs.telephony.opting_out import STOP as STOP
 from ivrs.telephony.opting_out import opt
 from ivrs.telephony.result_texts import ensure_told
-from ivrs.telephony.steps import Connection, caller_of, checked_pin, take_turn
+from ivrs.telephony.steps import Connection, checked_pin, take_turn
 
 # Each reply costs money, and two robots could answer each other for ever.
 REPLIES_TO_ONE_STRANGER = 2

@@ -6,7 +6,6 @@ from datetime import timedelta
 from typing import NoReturn
 
 from ivrs.actions.allocation import caps
-from ivrs.actions.allocation.drawing import allocate
 from ivrs.actions.allocation.earlier import earlier_facts
 from ivrs.actions.allocation.enrolment import AlreadyRandomised, Entry, place_of, require_country
 from ivrs.actions.allocation.offers import (
@@ -16,6 +15,7 @@ from ivrs.actions.allocation.offers import (
     require_offer,
     turned_away,
 )
+from ivrs.actions.allocation.randomise import allocate
 from ivrs.actions.core.access import Actor, Can
 from ivrs.actions.core.gateway import Work
 from ivrs.actions.core.replay import made_by

@@ -8,9 +8,9 @@ from sqlalchemy import select
 
 import engine
 from ivrs.actions.allocation.caps import miscounts
-from ivrs.actions.allocation.drawing import forced_arm
 from ivrs.actions.allocation.history import events
 from ivrs.actions.allocation.lists import prepared
+from ivrs.actions.allocation.randomise import forced_arm
 from ivrs.actions.allocation.tallies import all_tallies
 from ivrs.actions.core.gateway import Work
 from ivrs.actions.patients.life import events_of

@@ -6,6 +6,7 @@ from typing import Any
 from flask import request
 from werkzeug import Response
 
+from ivrs.actions.allocation import entry_checks
 from ivrs.actions.allocation import randomise as allocation
 from ivrs.actions.allocation.enrolment import AlreadyRandomised
 from ivrs.actions.allocation.envelopes import envelopes_of
@@ -47,7 +48,7 @@ def randomise(visit: TrialVisit) -> Response:
     closed = ""
     if refused is None:
         try:
-            allocation.require_recruiting(visit.work, visit.actor)
+            entry_checks.require_recruiting(visit.work, visit.actor)
         except Conflict as conflict:
             closed = str(conflict)
     return visit.show(
@@ -86,7 +87,7 @@ def _randomise(visit: TrialVisit) -> Response:
         while True:
             try:
                 known = max((doubt.about for doubt in doubts), default=0)
-                entry = allocation.check_entry(work, actor, **given, different_from=known)
+                entry = entry_checks.check_entry(work, actor, **given, different_from=known)
                 break
             except Doubt as doubt:
                 if doubt.code == "same_details":  # the form asks this one, with the details
