@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 from defusedxml.ElementTree import fromstring
 
-from tests.world import mobile_of
+from tests.world import every_carrier, mobile_of
 
 ROOT = Path(__file__).parents[2]
 FILES = sorted((ROOT / "docs" / "conversations").glob("*.txt"))
@@ -59,6 +59,7 @@ def test_the_index_names_every_conversation():
     assert FILES and [path.name for path in FILES if f"({path.name})" not in index] == []
 
 
+@every_carrier
 @pytest.mark.parametrize("path", FILES, ids=lambda path: path.stem)
 def test_the_conversation_goes_as_it_is_written(world, path, tmp_path):
     world.gateway.clock = lambda: datetime(2031, 3, 3, 10, 30, tzinfo=UTC)

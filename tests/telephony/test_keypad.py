@@ -11,7 +11,7 @@ from ivrs.protocol import parse_protocol
 from ivrs.protocol.keyed_subjects import subjects_keyed
 from ivrs.store.calls import Call
 from ivrs.store.people import Lockout
-from tests.world import BLIND, OPEN, PIN, mobile_of, person
+from tests.world import BLIND, OPEN, PIN, every_carrier, mobile_of, person
 
 SIGNED = OPEN.replace("min = 18\nmax = 110", "min = -4\nmax = 2\ndecimals = 1").replace(
     "[60]", "[0]"
@@ -52,6 +52,7 @@ def test_the_pattern_supplies_what_cannot_be_keyed(pattern, keys, meant):
     ("pattern", "keys", "stored"),
     [("[0-9]{2}-[0-9]{3}", "01001#", "01-001"), ("EX/[0-9]{3}", "001#", "EX/001")],
 )
+@every_carrier
 def test_a_keyed_subject_is_stored_as_a_typed_one_would_be(world, pattern, keys, stored):
     world.set_up(patterned(pattern)).signed_in().press("1", keys, "1", "1", "64#", "1")
     [subject] = world.subjects()
@@ -60,12 +61,14 @@ def test_a_keyed_subject_is_stored_as_a_typed_one_would_be(world, pattern, keys,
     assert "already randomised" in world.text(f"colon rnd {stored}")
 
 
+@every_carrier
 def test_keys_that_could_be_either_of_two_subjects_are_asked_about(world):
     world.set_up(patterned("P[0-9]{3,4}"))
     world.randomise("P123"), world.randomise("P7123")
     assert "more than one subject" in world.signed_in().press("2", "7123#")
 
 
+@every_carrier
 def test_keys_that_spell_two_new_numbers_are_asked_about(world):
     call = world.set_up(patterned("[0-9]{1,2}-[0-9]{1,2}")).signed_in()
     assert "For 1, dash, 1, 1 press 1. For 1, 1, dash, 1 press 2." in call.press("1", "111#")
@@ -78,6 +81,7 @@ def test_keys_that_spell_two_new_numbers_are_asked_about(world):
     ("keys", "stored"),
     [(["3*1#", "2"], "-3.1"), (["1*5#", "1"], "1.5"), (["*5#", "2"], "-0.5"), (["0#"], "0")],
 )
+@every_carrier
 def test_the_sign_is_asked_of_a_number_that_can_be_negative(world, keys, stored):
     call = world.set_up(SIGNED).signed_in()
     assert call.press("1", "1001#", "1", "1", *keys).startswith("Please check.")
@@ -85,6 +89,7 @@ def test_the_sign_is_asked_of_a_number_that_can_be_negative(world, keys, stored)
     assert world.subjects()[0].answers["age"] == stored
 
 
+@every_carrier
 def test_a_sign_that_is_out_of_range_or_thought_better_of_asks_the_number_again(world):
     call = world.set_up(SIGNED).signed_in()
     assert call.press("1", "1001#", "1", "1", "3*1#") == (
@@ -106,6 +111,7 @@ def test_a_sign_that_is_out_of_range_or_thought_better_of_asks_the_number_again(
         ("301", ["9", "1001#", "1", "1"]),
     ],
 )
+@every_carrier
 def test_no_key_is_listened_for_until_the_subject_has_been_read_out(blind_trial, number, keys):
     blind_trial.randomise("1001")
     call = blind_trial.signed_in(number)
@@ -126,6 +132,7 @@ def test_no_key_is_listened_for_until_the_subject_has_been_read_out(blind_trial,
         (["111111#", "102#", f"{PIN}#"], "102"),
     ],
 )
+@every_carrier
 def test_a_registered_mobile_may_skip_the_number_and_need_not(world, keys, who):
     call = world.set_up(SKIPPING).dial(mobile_of("101"))
     assert "PIN" in call.said and "investigator number" not in call.said
@@ -136,6 +143,7 @@ def test_a_registered_mobile_may_skip_the_number_and_need_not(world, keys, who):
     assert PIN not in repr(world.do("201", transcript, record.id))
 
 
+@every_carrier
 def test_the_pin_is_still_needed_and_its_failures_count(world):
     call = world.set_up(SKIPPING).dial(mobile_of("101"))
     assert "last try" in call.press("111111#", "111112#", "111113#") and call.over
@@ -146,11 +154,13 @@ def test_the_pin_is_still_needed_and_its_failures_count(world):
     ("trial", "caller"),
     [(OPEN, mobile_of("101")), (SKIPPING, "anonymous"), (SKIPPING, ""), (SKIPPING, "+12025550999")],
 )
+@every_carrier
 def test_anybody_else_is_asked_their_number(world, trial, caller):
     world.set_up(trial).do(None, save_people, [person("104", "No Phone", "admin", mobile="")])
     assert "investigator number" in world.dial(caller).said.lower()
 
 
+@every_carrier
 def test_a_pin_with_a_star_in_it_is_masked_at_the_wrong_step(open_trial):
     open_trial.signed_in().press("1", f"{PIN[:4]}*{PIN[4:]}#")
     assert open_trial.do("201", transcript, open_trial.rows(Call)[0].id)[-1].heard == "******"
@@ -170,6 +180,7 @@ def test_a_pin_with_a_star_in_it_is_masked_at_the_wrong_step(open_trial):
         ("+12025550177", "2025550177"),
     ],
 )
+@every_carrier
 def test_a_phone_is_known_however_its_network_writes_it(world, registered, arrives):
     new = person("104", "Luz Mar", "investigator", "01", mobile=registered)
     world.set_up(SKIPPING).do(None, save_people, [new])
@@ -179,6 +190,7 @@ def test_a_phone_is_known_however_its_network_writes_it(world, registered, arriv
     assert [subject.randomised_by for subject in world.subjects()] == ["Luz Mar (104)"]
 
 
+@every_carrier
 def test_two_people_cannot_have_one_phone_under_two_numbers(world):
     two = [
         person(number, f"{name} Mar", "investigator", "01", mobile=mobile)

@@ -9,7 +9,9 @@ from hypothesis import strategies as st
 from ivrs.store.audit import AuditEntry
 from ivrs.store.kits import Kit
 from ivrs.store.subjects import Unblinding
-from tests.world import BLIND, OPEN, PIN, both_databases, spoken_kit
+from tests.world import BLIND, OPEN, PIN, both_databases, every_carrier, spoken_kit
+
+pytestmark = every_carrier
 
 KEYS = ["101#", f"{PIN}#", "1", "1001#", "1", "1", "64#", "1"]
 

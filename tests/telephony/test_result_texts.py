@@ -11,7 +11,9 @@ from ivrs.sandbox.providers.faults import Fault
 from ivrs.telephony import result_texts, texts
 from notifications.tables import Message
 from tests.stack import Stack, wait_until
-from tests.world import PIN, World, both_databases, mobile_of
+from tests.world import OPEN, PIN, World, both_databases, every_carrier, mobile_of
+
+pytestmark = every_carrier
 
 
 def randomise(world, subject):
@@ -34,11 +36,15 @@ def test_with_no_worker_the_reply_has_the_result_and_the_reference_of_its_copy(o
 
 @pytest.mark.slow
 def test_the_reply_has_the_result_only_if_the_worker_does_not_send_it(
-    open_trial, sandbox, redis_url, monkeypatch
+    make_world, carrier, sandbox, redis_url, monkeypatch
 ):
+    faults = (
+        sandbox.twilio if carrier == "twilio" else sandbox.add_carrier(carrier, carrier)
+    ).faults
+    open_trial = make_world(**{k.lower(): v for k, v in sandbox.environment().items()}).set_up(OPEN)
     with Stack(open_trial, workers=1, REDIS_URL=redis_url, **sandbox.environment()) as stack:
         # The webhooks are served here, where the wait can be made long enough for any machine.
-        world = World(open_trial.settings.model_copy(update={"redis_url": redis_url}))
+        world = World(open_trial.settings.model_copy(update={"redis_url": redis_url}), carrier)
         world.protocol, world.trial, world.hidden = open_trial.protocol, "colon", open_trial.hidden
         wait_until(lambda: world.gateway.waker.health().worker_alive, "the worker")
         monkeypatch.setattr(result_texts, "WAIT_SECONDS", 60)
@@ -46,13 +52,13 @@ def test_the_reply_has_the_result_only_if_the_worker_does_not_send_it(
         assert randomise(world, "1001") == ""
         sandbox.wait_for(lambda each: each.channel == "sms" and "1001" in each.body)
 
-        sandbox.sms.set(Fault(error=21606), times=1)
+        faults.set(Fault(error=21606), times=1)
         assert randomise(world, "1002") == told(world, "1002")
 
         monkeypatch.setattr(result_texts, "WAIT_SECONDS", 0.3)
-        sandbox.sms.set(Fault(hold=threading.Event()))
+        faults.set(Fault(hold=threading.Event()))
         assert randomise(world, "1003") == told(world, "1003")
-        sandbox.sms.mend()
+        faults.mend()
 
         stack.running["worker.0"].send_signal(signal.SIGKILL)  # its pulse outlives it
         stack.running["worker.0"].wait()

@@ -18,7 +18,7 @@ from tests.emergency import RINGING
 from tests.lines import KENYA, LINES, STATES, with_lines, without_phone
 from tests.stack import free_port
 from tests.web.visitors import visitor
-from tests.world import BLIND, OPEN, PIN, both_databases, mobile_of, person
+from tests.world import BLIND, OPEN, PIN, both_databases, every_carrier, mobile_of, person
 
 HOME, KENYAN, INES = "+15005550007", "+254712345678", mobile_of("101")
 
@@ -214,6 +214,7 @@ def unreachable(world, trial):
     return "unreachable" in world.ivrs("user", "list", trial).output
 
 
+@every_carrier
 @both_databases
 def test_stop_and_start_are_kept_for_each_line(world):
     colon, blind = world.set_up(OPEN).protocol.phone, world.set_up(BLIND).protocol.phone

@@ -11,7 +11,9 @@ from ivrs.store.calls import Call
 from ivrs.store.kits import Kit
 from ivrs.store.shipments import Shipment
 from tests.examples.running import Running
-from tests.world import BLIND, PIN
+from tests.world import BLIND, PIN, every_carrier
+
+pytestmark = every_carrier
 
 CODES = ["AD1", "AD2", "BE2", "GJ3"]  # on a keypad: 231, 232, 232 and 453
 

@@ -108,6 +108,16 @@ def test_a_texted_pin_is_tried_again_and_then_answered_with_an_apology(open_tria
         assert "1001 randomised" in open_trial.text(PIN)
 
 
+@pytest.mark.parametrize("carrier", ["somleng", "signalwire"])
+def test_a_texted_pin_that_will_not_be_tried_again_is_answered_with_an_apology(open_trial):
+    open_trial.text("colon rnd 1001 f 64 yes")
+    seen = watched(open_trial)
+    with locked(open_trial, 60):
+        assert "fault" in open_trial.text(PIN)
+    assert [status for _, status, _ in seen] == [200]
+    assert "1001 randomised" in open_trial.text(PIN)
+
+
 def test_a_database_that_does_not_answer_is_given_up_in_time():
     with socket.create_server(("127.0.0.1", 0)) as silent:
         database = Database(f"postgresql+psycopg://a@127.0.0.1:{silent.getsockname()[1]}/a")

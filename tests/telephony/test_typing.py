@@ -9,12 +9,13 @@ from hypothesis import strategies as st
 
 from ivrs.actions.oversight.calls import transcript
 from ivrs.dialogue import text
+from ivrs.dialogue.findings import Caller, Found, Place, SiteOpen
 from ivrs.dialogue.masking import hide_numbers
 from ivrs.dialogue.replies import resume
-from ivrs.dialogue.state import Caller, Found, Place, Request, SiteOpen
+from ivrs.dialogue.state import Request
 from ivrs.protocol import parse_protocol
 from ivrs.store.calls import Call
-from tests.world import BLIND, OPEN, PIN
+from tests.world import BLIND, OPEN, PIN, every_carrier
 
 TODAY = date(2026, 2, 28)
 MORE = """
@@ -247,6 +248,7 @@ def test_reactions_neither_answer_nor_end_a_conversation(done):
     assert (request, state.form.answers) == (Request("sign_in", PIN), STORED)
 
 
+@every_carrier
 def test_a_thumbs_up_to_the_read_back_is_told_that_it_has_not_confirmed(world):
     world.set_up(OPEN + TRUSTING).text("colon rnd 1001 m 59")
     world.text("1")
@@ -256,6 +258,7 @@ def test_a_thumbs_up_to_the_read_back_is_told_that_it_has_not_confirmed(world):
     assert world.text("Liked “colon: subject 1001 randomised.”") == ""
 
 
+@every_carrier
 def test_a_quoted_treatment_does_not_reach_the_call_log(world):
     world.set_up(BLIND).stock().text("blind rnd 1001")
     told = "CONFIDENTIAL blind unblinding: subject 1001. Treatment: Verumab."
@@ -265,6 +268,7 @@ def test_a_quoted_treatment_does_not_reach_the_call_log(world):
     assert "(a reaction)" in log and "verumab" not in log.lower()
 
 
+@every_carrier
 def test_other_digits_randomise_and_find_a_subject_and_their_pin_is_masked(open_trial):
     arabic = str.maketrans("0123456789", "٠١٢٣٤٥٦٧٨٩")
     for body in ("colon rnd 1001 m 59 yes", PIN, "colon code 1001", PIN):
@@ -359,6 +363,7 @@ def test_a_time_is_read_as_the_french_write_it():
     assert state.form.answers["at"] == "2026-01-01T14:30+00:00"
 
 
+@every_carrier
 def test_a_command_that_ends_in_a_long_quotation_is_no_reaction(world):
     long = "Native Hawaiian or some other kind of Pacific Islander"
     trial = OPEN.replace('"Male"', f'"{long}"').replace(
