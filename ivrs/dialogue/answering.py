@@ -3,10 +3,11 @@
 from dataclasses import replace
 
 from ivrs.dialogue import flow, prompts, supply
+from ivrs.dialogue.findings import Candidate
 from ivrs.dialogue.flow import with_form
 from ivrs.dialogue.prompts import form_of
 from ivrs.dialogue.slots import emptied, part_of
-from ivrs.dialogue.state import GO_ON, ONESELF, STAND_DOWN, Candidate, Form, Move, Request, State
+from ivrs.dialogue.state import GO_ON, ONESELF, STAND_DOWN, Form, Move, Request, State
 from ivrs.dialogue.typed import plain_date, read_texted
 from ivrs.protocol import Protocol
 from ivrs.protocol.answers import (

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from datetime import date
 from itertools import islice, permutations
 
-from ivrs.dialogue.state import Task
+from ivrs.dialogue.findings import Task
 from ivrs.dialogue.typed import could_be_month_first, has_second_reading, read_texted
 from ivrs.protocol import Protocol, Question
 from ivrs.protocol.answers import BadAnswer, fold, read_subject, tidy

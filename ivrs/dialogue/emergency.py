@@ -3,8 +3,9 @@
 from dataclasses import replace
 
 from ivrs.dialogue import flow
+from ivrs.dialogue.findings import Delivery, Secret
 from ivrs.dialogue.prompts import form_of, of_case, words_for
-from ivrs.dialogue.state import Delivery, Form, Line, Move, Prompted, Request, Secret, State
+from ivrs.dialogue.state import Form, Line, Move, Prompted, Request, State
 from ivrs.protocol import Protocol
 from ivrs.protocol.wording import MASK
 

@@ -7,24 +7,20 @@ from decimal import Decimal
 from itertools import islice, product
 
 from ivrs.dialogue import voice
-from ivrs.dialogue.replies import resume
-from ivrs.dialogue.slots import ahead, form_of, part_of
-from ivrs.dialogue.state import (
-    MENU,
+from ivrs.dialogue.findings import (
     Caller,
     Found,
-    Line,
-    Move,
     Offer,
     Pack,
     Place,
     Reply,
-    Request,
     SignedIn,
     SiteOpen,
-    State,
     Task,
 )
+from ivrs.dialogue.replies import resume
+from ivrs.dialogue.slots import ahead, form_of, part_of
+from ivrs.dialogue.state import MENU, Line, Move, Request, State
 from ivrs.errors import Refusal
 from ivrs.protocol import Protocol, Question
 from ivrs.protocol.characters import keypad

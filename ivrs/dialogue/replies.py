@@ -3,34 +3,27 @@
 from dataclasses import replace
 
 from ivrs.dialogue import emergency, flow, prompts
-from ivrs.dialogue.flow import with_form
-from ivrs.dialogue.prompts import form_of, words_for
-from ivrs.dialogue.slots import at_place
-from ivrs.dialogue.state import (
+from ivrs.dialogue.findings import (
     Acknowledged,
     Already,
     Consignment,
     Delivery,
     Done,
-    Doubted,
-    Form,
     Found,
-    Move,
     Pack,
     Plan,
-    Prompt,
-    Prompted,
     Rechecked,
     Reply,
-    Request,
     Secret,
     Several,
     SignedIn,
     SiteOpen,
-    State,
-    Step,
     Twin,
 )
+from ivrs.dialogue.flow import with_form
+from ivrs.dialogue.prompts import form_of, words_for
+from ivrs.dialogue.slots import at_place
+from ivrs.dialogue.state import Doubted, Form, Move, Prompt, Prompted, Request, State, Step
 from ivrs.errors import Doubt, Refusal
 from ivrs.protocol import Protocol
 from ivrs.protocol.answers import Ineligible

@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 
 from ivrs.dialogue import prompts
 from ivrs.dialogue.condition_words import in_words
-from ivrs.dialogue.state import Caller, Form, Offer, State, Step
+from ivrs.dialogue.findings import Caller, Offer
+from ivrs.dialogue.state import Form, State, Step
 from ivrs.errors import NotFound
 from ivrs.protocol import Protocol, Question
 from ivrs.protocol.answers import fold

@@ -4,7 +4,8 @@ from dataclasses import replace
 from datetime import date, datetime
 from zoneinfo import ZoneInfo
 
-from ivrs.dialogue.state import Form, Place, State
+from ivrs.dialogue.findings import Place
+from ivrs.dialogue.state import Form, State
 from ivrs.protocol import Protocol
 from ivrs.protocol.answers import facts_of
 from ivrs.protocol.definition import PLACES

@@ -1,6 +1,7 @@
 """The words of the tasks that concern kits: a visit, a shipment's arrival, and screening."""
 
-from ivrs.dialogue.state import Consignment, Form, State
+from ivrs.dialogue.findings import Consignment
+from ivrs.dialogue.state import Form, State
 from ivrs.protocol.answers import BadAnswer, keypad, tidy
 from ivrs.protocol.catalogue import refusal
 from ivrs.protocol.resupply import CONDITIONS

@@ -8,11 +8,12 @@ from ivrs.dialogue import flow, prompts
 from ivrs.dialogue.additions import Bare, bare, is_reaction
 from ivrs.dialogue.answering import answer
 from ivrs.dialogue.command import Command, in_a_command, read_command, verb_of, words_of
+from ivrs.dialogue.findings import Caller
 from ivrs.dialogue.masking import hide_digits, hide_long_numbers, names_an_arm
 from ivrs.dialogue.masking import hide_numbers as hide_numbers
 from ivrs.dialogue.prompts import form_of, words_for
 from ivrs.dialogue.slots import part_of
-from ivrs.dialogue.state import MENU, Caller, Form, Move, Request, State
+from ivrs.dialogue.state import MENU, Form, Move, Request, State
 from ivrs.protocol import Protocol
 from ivrs.protocol.answers import PIN, BadAnswer, fold
 from ivrs.protocol.wording import MASK

@@ -5,11 +5,11 @@ import unicodedata
 from decimal import Decimal
 
 from ivrs.protocol.catalogue import catalogue
-from ivrs.protocol.characters import fold, plainly
+from ivrs.protocol.characters import ROMAN, fold, plainly
 from ivrs.protocol.definition import Protocol
 from ivrs.protocol.questions import Question
 
-_ROMAN = ["i", "ii", "iii", "iv", "v", "vi", "vii", "viii", "ix", "x", "xi", "xii"]
+_ROMAN = [numeral.lower() for numeral in ROMAN]
 _COUNTED = {
     word: str(number)
     for words in (

@@ -12,8 +12,9 @@ from ivrs.actions.oversight.calls import LAPSE, close, read_turn
 from ivrs.actions.patients import readers
 from ivrs.actions.setup.lines import country_at_work, dialled_trial
 from ivrs.dialogue import emergency, voice
+from ivrs.dialogue.findings import Secret
 from ivrs.dialogue.prompts import words_for
-from ivrs.dialogue.state import Line, Move, Prompt, Request, Secret, State, Turn
+from ivrs.dialogue.state import Line, Move, Prompt, Request, State, Turn
 from ivrs.errors import NotFound
 from ivrs.protocol import Protocol
 from ivrs.protocol.catalogue import catalogue

@@ -12,8 +12,9 @@ from ivrs.actions.patients.code_breaks import (
     separate_treatments,
 )
 from ivrs.actions.supply.kit_unblinding import find_kit, kits_keyed_as, unblind_kit
+from ivrs.dialogue.findings import Candidate, Delivery, Found, Secret, Several
 from ivrs.dialogue.prompts import form_of, words_for
-from ivrs.dialogue.state import ONESELF, Candidate, Delivery, Form, Found, Secret, Several, State
+from ivrs.dialogue.state import ONESELF, Form, State
 from ivrs.protocol import Protocol
 from ivrs.protocol.wording import Words
 

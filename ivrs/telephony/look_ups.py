@@ -24,10 +24,9 @@ from ivrs.actions.setup.sites import find_site, only_site
 from ivrs.actions.supply.dispensing import dispensable, given_kits_in, just_given, kits_so_far
 from ivrs.actions.supply.screening import require_screened
 from ivrs.actions.supply.shipments import shipments
-from ivrs.dialogue.state import (
+from ivrs.dialogue.findings import (
     Caller,
     Candidate,
-    Form,
     Found,
     Offer,
     Place,
@@ -36,6 +35,7 @@ from ivrs.dialogue.state import (
     SiteOpen,
     Task,
 )
+from ivrs.dialogue.state import Form
 from ivrs.errors import Conflict
 from ivrs.protocol import Protocol
 from ivrs.protocol.catalogue import refusal

@@ -24,22 +24,11 @@ from ivrs.actions.patients.subjects import (
     recall,
     require_still,
 )
+from ivrs.dialogue.findings import Acknowledged, Already, Rechecked, Reply, SignedIn, Twin
 from ivrs.dialogue.prompts import form_of, words_for
 from ivrs.dialogue.replies import resume
 from ivrs.dialogue.slots import ahead
-from ivrs.dialogue.state import (
-    Acknowledged,
-    Already,
-    Form,
-    Move,
-    Rechecked,
-    Reply,
-    Request,
-    SignedIn,
-    State,
-    Turn,
-    Twin,
-)
+from ivrs.dialogue.state import Form, Move, Request, State, Turn
 from ivrs.errors import Refusal
 from ivrs.protocol import Protocol
 from ivrs.protocol.answers import Ineligible

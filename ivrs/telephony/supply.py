@@ -7,7 +7,8 @@ from ivrs.actions.setup.sites import find_site
 from ivrs.actions.supply import screening, shipments
 from ivrs.actions.supply.dispensing import dispensable, dispense
 from ivrs.actions.supply.needs import UNSCHEDULED, need_of, require_same_visits
-from ivrs.dialogue.state import Consignment, Done, Form, Found, Pack, Plan
+from ivrs.dialogue.findings import Consignment, Done, Found, Pack, Plan
+from ivrs.dialogue.state import Form
 from ivrs.dialogue.supply import replaced_kits
 from ivrs.protocol import Protocol
 from ivrs.protocol.answers import read_subject

@@ -10,6 +10,7 @@ import phonenumbers
 from phonenumbers import PhoneNumberFormat, parse
 
 from ivrs.protocol.definition import international
+from ivrs.protocol.lines import country_of
 
 # Mobiles in Argentina, Mexico and Brazil are written with or without a further digit.
 _OPTIONAL_DIGIT = (
@@ -77,9 +78,8 @@ def spellings(number: str, dialled: str = "") -> frozenset[str]:
     digits = re.fullmatch(r"(?:sips?:|tel:)?(\+?[0-9]{6,17})(?:[@;].*)?", number)
     if digits is None:
         return frozenset({number})
-    given, region = digits[1], None
-    with suppress(phonenumbers.NumberParseException):
-        region = None if given[0] == "+" else phonenumbers.region_code_for_number(parse(dialled))
+    given = digits[1]
+    region = None if given[0] == "+" else country_of(dialled) or None
     found = {given}
     for form, country in ((given, region), ("+" + given.removeprefix("00").lstrip("+"), None)):
         with suppress(phonenumbers.NumberParseException):

@@ -3,11 +3,11 @@
 import re
 from collections.abc import Iterable
 
+from ivrs.protocol.characters import ROMAN
 from ivrs.protocol.speech.lexicon import Lexicon, Reading, any_of
 from ivrs.protocol.speech.quantities import NUMBER, dose
 
-_ROMAN = "I II III IV V VI VII VIII IX X XI XII XIII"
-_VALUES = {numeral: value for value, numeral in enumerate(_ROMAN.split(), 1)}
+_VALUES = {numeral: value for value, numeral in enumerate(ROMAN, 1)}
 _NUMERAL = re.compile(rf"\b({any_of(_VALUES)})([A-Ca-c]\d?)?\b")
 _SURELY_A_NUMERAL = re.compile(r"\b(?:(?:V?I{2,3}|IX|XI{2,3})(?:[A-Ca-c]\d?)?|[VX]I[a-c]?)\b")
 _GIVEN = r"(?i:infus|perfus|bol[ou]|inject|inyec|fluid|dos[ei]|antibio|drip|push)"
