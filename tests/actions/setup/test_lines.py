@@ -1,6 +1,7 @@
 """A trial's lines: in its file, on its pages, and when it has none."""
 
 import json
+import re
 from datetime import date
 
 import pytest
@@ -15,6 +16,7 @@ from ivrs.errors import Conflict, Problems
 from ivrs.protocol import parse_protocol
 from ivrs.protocol.lines import lines_to
 from ivrs.store.audit import AuditEntry
+from ivrs.store.people import Person
 from ivrs.store.trials import Line
 from notifications.tables import Message
 from notifications.worker import drain
@@ -197,3 +199,22 @@ def test_with_no_line_no_mobile_is_asked_for_and_a_pin_can_still_be_changed(web_
     done = page.confirm(recipient="other", name="Dr N", email="n@example.org", reason="Rash")
     assert done.status == 200 and web_only.rows(Message, address="n@example.org")
     assert "New PIN" in visitor(web_only, "301").get("profile").text
+
+
+@pytest.mark.slow
+def test_with_no_line_no_form_offers_a_call_or_a_text_and_saving_one_keeps_the_choice(web_only):
+    ada = visitor(web_only, "201")
+    for name in (
+        "profile",
+        "people/101",
+        "people/new",
+        "sites/01/edit",
+        "sites/new",
+        "specification",
+    ):
+        page = ada.get(name)
+        assert page.status == 200, name
+        spoken = r"(?i)after a call|phone PIN|on the phone|callers key|of calls|voice|as a text"
+        assert not re.search(f"{spoken}|call script", page.text), name
+    ada.get("profile").submit(step="notices")
+    assert web_only.rows(Person, trial_id="blind", number="201")[0].notify_text
