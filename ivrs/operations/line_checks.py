@@ -23,18 +23,7 @@ def line_findings(settings: Settings, protocol: Protocol) -> Iterator[Finding]:
             yield Finding("FAILED", name, f"{named}{refusal}")
     for line, standing in found.items():
         yield _direction(name, protocol, line, standing)
-        for able, what, cannot in (
-            ("takes_calls", "calls", "cannot take calls"),
-            ("takes_texts", "texts", "cannot send or receive texts"),
-        ):
-            if getattr(standing, able):
-                continue
-            if any(getattr(other, able) for other in found.values()):
-                text = f"{line.number} {cannot}, so the trial's {what} must use another line."
-                yield Finding("warning", name, text)
-            else:
-                text = f"{line.number} {cannot}. Add a line that can, under [[lines]]."
-                yield Finding("FAILED", name, text)
+        yield from _abilities(name, line, standing, list(found.values()))
     for carrier in dict.fromkeys(line.carrier for line in found):
         theirs = [line for line in found if line.carrier == carrier]
         try:
@@ -45,6 +34,29 @@ def line_findings(settings: Settings, protocol: Protocol) -> Iterator[Finding]:
             yield from _service_findings(name, theirs, services) if services is not None else ()
 
 
+def _abilities(
+    name: str, line: LineSection, standing: Standing, every: Sequence[Standing]
+) -> Iterator[Finding]:
+    if standing.takes_texts is None:
+        text = (
+            f"Its carrier cannot tell whether {line.number} can text. Text GUIDE to it from a "
+            "registered mobile, and see that the reply comes."
+        )
+        yield Finding("warning", name, text)
+    for able, what, cannot, why in (
+        ("takes_calls", "calls", "cannot take calls", ""),
+        ("takes_texts", "texts", "cannot send or receive texts", standing.evidence),
+    ):
+        if getattr(standing, able) is not False:
+            continue
+        if any(getattr(other, able) is not False for other in every):
+            text = f"{line.number} {cannot}, so the trial's {what} must use another line. {why}"
+            yield Finding("warning", name, text.strip())
+        else:
+            remedy = why or "Add a line that can, under [[lines]]."
+            yield Finding("FAILED", name, f"{line.number} {cannot}. {remedy}")
+
+
 def _direction(name: str, protocol: Protocol, line: LineSection, standing: Standing) -> Finding:
     remedy = f"Run `ivrs {'line' if protocol.lines else 'twilio'} connect {protocol.id}`."
     if wrong := ", ".join(standing.misdirected):
@@ -52,7 +64,11 @@ def _direction(name: str, protocol: Protocol, line: LineSection, standing: Stand
     if standing.outdated:
         text = f"{line.number} points here, but a slow request would not be tried again. {remedy}"
         return Finding("warning", name, text)
-    return Finding("ok", name, f"{line.number} points at this gateway.")
+    said = [f"{line.number} points at this gateway."]
+    said += [standing.evidence] if standing.takes_texts and standing.evidence else []
+    if not standing.lists_services:
+        said.append("Its carrier does not say whether a Messaging Service overrides that.")
+    return Finding("ok", name, " ".join(said))
 
 
 def _service_findings(

@@ -1,3 +1,6 @@
+from datetime import UTC, datetime, timedelta
+from email.utils import format_datetime
+
 import pytest
 
 from ivrs.store.audit import AuditEntry
@@ -109,7 +112,7 @@ def test_every_line_is_connected_and_then_takes_a_call_as_its_carrier_has_it(api
 
     sandbox.twilio.add_number(TWILIO)
     assert trial.ivrs("twilio", "connect", "colon", "--line", TWILIO).exit_code == 0
-    assert [each.split()[0] for each in about_numbers(trial)] == ["ok"] * 3
+    assert [each.split()[0] for each in about_numbers(trial)] == ["ok", "ok", "warning", "ok"]
     for name, api in {"twilio": sandbox.twilio, **apis}.items():
         [(number, console)] = api.numbers.items()
         network = trial.network_of(name, number=console)
@@ -119,7 +122,7 @@ def test_every_line_is_connected_and_then_takes_a_call_as_its_carrier_has_it(api
     apis["nairobi"].numbers[KENYA]["sms_url"] += "#rc=2&rp=ct,rt,5xx"
     apis["nairobi"].numbers[KENYA]["voice_url"] += "#rc=2"
     sandbox.twilio.numbers[TWILIO]["voice_url"] = f"{trial.settings.ivrs_public_url}/twilio/voice"
-    twilio, somleng, _ = about_numbers(trial)
+    twilio, somleng, *_ = about_numbers(trial)
     assert twilio.startswith("warning") and "would not be tried again" in twilio
     assert somleng.startswith("FAILED") and "(voice_url). Run `ivrs line connect colon`" in somleng
 
@@ -130,6 +133,33 @@ def test_a_number_that_cannot_text_fails_unless_another_line_can(apis, trial, sa
     assert about_numbers(trial)[1].startswith(f"FAILED Number of colon: {TWILIO} cannot send")
     trial.load(with_lines(OPEN, LINES), "More lines")
     assert about_numbers(trial)[1].startswith(f"warning Number of colon: {TWILIO} cannot send")
+
+
+def test_whether_a_somleng_number_can_text_is_told_by_its_latest_text(apis, trial):
+    trial.load(
+        with_lines(without_phone(OPEN), f'[{{ number = "{KENYA}", carrier = "nairobi" }}]'), "Kenya"
+    )
+    assert f"cannot tell whether {KENYA} can text" in trial.ivrs("line", "connect", "colon").output
+    assert "does not say whether a Messaging Service" in about_numbers(trial)[0]
+
+    def after(hours_ago, sender=KENYA, **outcome):
+        sent = format_datetime(datetime.now(UTC) - timedelta(hours=hours_ago))
+        apis["nairobi"].messages[sent] = {"from": sender, "date_created": sent, **outcome}
+        return about_numbers(trial)[-1]
+
+    assert after(200, status="delivered").startswith("warning")
+    assert after(1, "+254205550199", status="delivered").startswith("warning")
+    failed = after(3, status="failed", error_code="S1002")
+    assert failed.startswith("FAILED") and "SMS gateway disconnected" in failed
+    assert "cannot send or receive texts" in trial.ivrs("line", "connect", "colon").output
+    working = after(2, status="sent")
+    assert working.startswith("ok") and "It sent a text at" in working
+
+
+def test_a_number_whose_carrier_gives_no_capabilities_is_not_passed_in_silence(apis, trial):
+    trial.load(with_lines(without_phone(OPEN), LINES), "More lines")
+    del apis["wire"].numbers[STATES]["capabilities"]
+    assert f"cannot tell whether {STATES} can text" in about_numbers(trial)[-1]
 
 
 def test_a_messaging_service_that_overrides_the_webhook_is_seen(trial, sandbox):

@@ -5,6 +5,7 @@ Somleng and SignalWire have the same API, with their own quirks.
 
 import re
 import secrets
+from email.utils import formatdate
 from urllib.parse import urldefrag, urlencode
 
 from flask import Blueprint, Response, jsonify, request
@@ -83,6 +84,7 @@ class TwilioApi:
         prefix = f"{self.quirks.rest_path}/2010-04-01/Accounts/<account>"
         root.register_blueprint(api := Blueprint("account", __name__, url_prefix=prefix))
         api.post("/Messages.json")(self._create)
+        api.get("/Messages.json")(self._list_messages)
         api.route("/Messages/<sid>.json", methods=["GET", "POST"])(self._message)
         api.post("/Calls.json")(self.voice.create)
         api.get("/Calls/<sid>.json")(self.voice.fetch)
@@ -128,6 +130,7 @@ class TwilioApi:
             "messaging_service_sid": form.get("MessagingServiceSid"),
             "body": form["Body"],
             "validity_period": form.get("ValidityPeriod", type=int),
+            "date_created": formatdate(usegmt=True),
             "status": "queued",
             "error_code": None,
         }
@@ -175,6 +178,10 @@ class TwilioApi:
                 return _error(20009)
             message["body"] = ""
         return jsonify(message)
+
+    def _list_messages(self) -> Response:
+        latest_first = list(reversed(self.messages.values()))
+        return jsonify(messages=latest_first, next_page_uri=None, page=0, uri=request.path)
 
     def _list_numbers(self) -> Response:
         wanted = request.args.get("PhoneNumber", "")

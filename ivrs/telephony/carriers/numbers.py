@@ -1,8 +1,9 @@
 """Pointing a line at the gateway, and checking that its webhooks can arrive."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
 from functools import partial
 from typing import Any
 from urllib.parse import urlsplit
@@ -29,6 +30,8 @@ HOOKS = (
     ("sms_fallback_url", "sms_fallback_method", "/twilio/sms"),
 )
 PROBE_SECONDS = 15
+EVIDENCE_LASTS = timedelta(days=7)
+_MOST_TEXTS, _DISCONNECTED = 100, "S1002"
 # With any of these, the carrier ignores the number's own addresses.
 _OVERRIDES = ("voice_application_sid", "sms_application_sid", "trunk_sid")
 
@@ -50,7 +53,9 @@ class Standing:
     misdirected: list[str]  # the API's names for its addresses that are not the gateway's
     outdated: bool  # they are, but with other time-outs than it now asks for
     takes_calls: bool
-    takes_texts: bool
+    takes_texts: bool | None  # None if the carrier cannot tell
+    evidence: str = ""  # for that, where it comes from the number's latest text
+    lists_services: bool = True
 
 
 def connect(
@@ -91,7 +96,31 @@ def standing(settings: Settings, phone: str, carrier: str = DEFAULT_CARRIER) -> 
             wrong += [] if here and getattr(number, method) == "POST" else [url]
             outdated |= found != wanted + at.fragment
         can = {name.lower(): able for name, able in (number.capabilities or {}).items()}
-    return Standing(wrong, outdated, can.get("voice", True), can.get("sms", True))
+    texts, why = (can.get("sms"), "") if at.knows_capabilities else _by_latest_text(at, phone)
+    return Standing(wrong, outdated, can.get("voice", True), texts, why, _lists_services(at))
+
+
+def _by_latest_text(at: Twilio, phone: str) -> tuple[bool | None, str]:
+    """Somleng keeps no more than this on whether its SMS gateway works. It filters no list."""
+    recent = []
+    with suppress(Refusal), _api(at, "texts") as api:
+        recent = api.messages.list(limit=_MOST_TEXTS)
+    since = datetime.now(UTC) - EVIDENCE_LASTS
+    telling = [
+        each
+        for each in recent
+        if (each.from_ or "").lstrip("+") == phone[1:] and each.date_created > since
+        if each.status in ("sent", "delivered") or each.error_code == _DISCONNECTED
+    ]
+    if (latest := max(telling, key=lambda each: each.date_created, default=None)) is None:
+        return None, ""
+    when = f"{latest.date_created:%Y-%m-%d %H:%M} UTC"
+    if latest.error_code == _DISCONNECTED:
+        return False, (
+            f"Its text of {when} found {at.account.title}'s SMS gateway disconnected. Connect "
+            "that, and text GUIDE to the number."
+        )
+    return True, f"It sent a text at {when}."
 
 
 def misdirected(settings: Settings, phone: str) -> list[str]:
@@ -101,7 +130,7 @@ def misdirected(settings: Settings, phone: str) -> list[str]:
 def services(settings: Settings, carrier: str) -> list[Service] | None:
     """The account's Messaging Services. None if the carrier has no API that lists them."""
     at = carrier_named(settings, carrier)
-    if at.account.kind != "twilio":
+    if not _lists_services(at):
         return None
     own = f"{settings.ivrs_public_url}{at.prefix}/sms"
     with _api(at, "Messaging Services") as api:
@@ -150,6 +179,10 @@ def probe(settings: Settings, carrier: str = DEFAULT_CARRIER) -> str:
             "no redirect and no sign-in."
         )
     return "A signed request is accepted, and an unsigned one refused."
+
+
+def _lists_services(at: Twilio) -> bool:
+    return at.account.kind == "twilio"
 
 
 def _hooks(at: Twilio) -> list[tuple[str, str, str]]:

@@ -17,6 +17,8 @@ class Somleng(Twilio):
     # Its interpreter does not know <Pause>, and ends the call there.
     pauses: ClassVar[bool] = False
     answers_help: ClassVar[bool] = False
+    # It says that every number can text, with an SMS gateway or without.
+    knows_capabilities: ClassVar[bool] = False
     read_seconds: ClassVar[int | None] = None
 
     @classmethod

@@ -45,6 +45,7 @@ class Twilio:
     has_fallback: ClassVar[bool] = True
     pauses: ClassVar[bool] = True
     answers_help: ClassVar[bool] = True
+    knows_capabilities: ClassVar[bool] = True
     read_seconds: ClassVar[int | None] = READ_SECONDS
 
     @property
