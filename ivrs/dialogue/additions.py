@@ -27,10 +27,10 @@ _PICTURED = re.compile(r"(liked|loved|disliked|laughed at|emphasi[sz]ed|question
 class Bare:
     """A text on one line, in plain characters, with more and more taken off its end."""
 
-    free: str  # only a marked signature on lines of its own: free text may end in a name
+    free: str  # only the usual signature, or a sure one that is marked and on lines of its own
     sure: str
     likely: str
-    signature: str  # the lines that only `likely` lacks
+    signature: str  # all that `likely` lacks, from the space or line break before it
 
 
 def is_reaction(text: str, *, free: bool = False) -> bool:
@@ -46,12 +46,12 @@ def is_reaction(text: str, *, free: bool = False) -> bool:
 def bare(protocol: Protocol, text: str, sender: str = "", usual: str = "") -> Bare:
     """`sender` is their registered name. `usual` is a signature that their earlier texts had."""
     lines = [line for line in map(plainly, text.splitlines()) if line]
+    known = bool(usual) and (signed := _unstopped("\n".join(lines))).endswith(usual)
+    lines = signed.removesuffix(usual).split("\n") if known else lines
     starts = range(max(1, len(lines) - _MOST_LINES), len(lines))
     answers = _option_names(protocol) if starts or _MID_LINE.search(" ".join(lines)) else set()
 
     def level(closing: list[str]) -> Certainty:
-        if " ".join(closing) == usual:
-            return Certainty.SURE
         return certainty([_unstopped(line) for line in closing], answers, sender)
 
     levels = {start: level(lines[start:]) for start in starts}
@@ -60,18 +60,17 @@ def bare(protocol: Protocol, text: str, sender: str = "", usual: str = "") -> Ba
         fitting = (start for start in starts if levels[start] >= least)
         return next((s for s in fitting if not marked or _is_marked(lines[s])), len(lines))
 
-    def shortened(least: Certainty) -> str:
-        whole = " ".join(lines[: cut(least)])
-        dashes = _MID_LINE.finditer(whole, len(whole) - _LONGEST_LINE)
-        end = next((at.start() for at in dashes if level([whole[at.end() :]]) >= least), None)
-        return _unstopped(whole[:end])
+    def end(least: Certainty) -> int:
+        kept = " ".join(lines[: cut(least)])
+        dashes = _MID_LINE.finditer(kept, len(kept) - _LONGEST_LINE)
+        return next((at.start() for at in dashes if level([kept[at.end() :]]) >= least), len(kept))
 
-    unsure = lines[cut(Certainty.LIKELY) :] * (cut(Certainty.LIKELY) < cut(Certainty.SURE))
+    whole, likely = " ".join(lines), end(Certainty.LIKELY)
     return Bare(
         _unstopped(" ".join(lines[: cut(Certainty.SURE, marked=True)])),
-        shortened(Certainty.SURE),
-        shortened(Certainty.LIKELY),
-        " ".join(unsure),
+        _unstopped(whole[: end(Certainty.SURE)]),
+        _unstopped(whole[:likely]),
+        usual if known else _unstopped("\n".join(lines))[likely:],
     )
 
 
@@ -88,4 +87,5 @@ def _unstopped(text: str) -> str:
 
 def _option_names(protocol: Protocol) -> set[str]:
     asked = [(part, q) for part in protocol.parts.values() for q in part.in_view.values()]
-    return {name for part, q in asked for o in q.options for name in names_of(part, q, o)}
+    names = {name for part, q in asked for o in q.options for name in names_of(part, q, o)}
+    return names | (set(protocol.parts) if protocol.randomisations else set())

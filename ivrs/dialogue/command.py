@@ -88,7 +88,8 @@ def read_command(protocol: Protocol, task: Task, words: Sequence[str], today: da
     if task != "randomise":
         spans = (" ".join(words[:end]) for end in range(min(len(words), _LONGEST_VALUE), 1, -1))
         typed = not protocol.subject.numbering
-        return Command(task, next((s for s in spans if typed and _fits(protocol, s)), words[0]))
+        subject = next((s for s in spans if typed and _fits(protocol, s)), words[0])
+        return Command(task, subject, clear=subject == " ".join(words))
     reader = _Reader(protocol, list(words[:MOST_WORDS]), today)
     factors = in_a_command(protocol.factor_questions)
     others = (question for question in in_a_command(protocol.questions) if question not in factors)

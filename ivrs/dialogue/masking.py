@@ -4,26 +4,50 @@ import re
 import unicodedata
 
 from ivrs.protocol import Protocol
+from ivrs.protocol.answers import PIN
 from ivrs.protocol.characters import fold
 from ivrs.protocol.gsm import for_sms
 from ivrs.protocol.wording import MASK
 
-_SPELT = (
-    "zero|oh|one|two|three|four|five|six|seven|eight|nine"
-    "|z[ée]ro|un|deux|trois|quatre|cinq|sept|huit|neuf|cero|uno|dos|tres|cuatro|cinco|seis|siete"
-    "|ocho|nueve"
-)
+_FIGURES = {
+    word: str(figure)
+    for words in (
+        "zero one two three four five six seven eight nine",
+        "cero uno dos tres cuatro cinco seis siete ocho nueve",
+        "zéro un deux trois quatre cinq six sept huit neuf",
+        "oh",
+    )
+    for figure, word in enumerate(words.split())
+}
+_SPELT = "|".join(_FIGURES)
 _DIGIT = rf"(?:[0-9]|{_SPELT})"
 _SCATTERED = re.compile(rf"{_DIGIT}(?:[\W_]*(?:(?:and|then) )?{_DIGIT}){{5,}}", re.IGNORECASE)
 # A long number, whole or in groups: 73914682, 7391 4682 or 73 91 46 82.
 _GROUPED = re.compile(r"[0-9]{3,}([ -][0-9]{3,})+|[0-9]{6,}|[0-9]{2,}([ -][0-9]{2}\b){2,}")
 _CHINESE = str.maketrans("〇零一二三四五六七八九", "00123456789")
 _PHONE_NUMBER = re.compile(r"(\+[1-9](?:[ -]?[0-9]){9,14})")
+_A_DATE = re.compile(r"\b(\d\d?([-/.])\d\d?\2(19|20)\d\d|(19|20)\d\d([-/.])\d\d?\5\d\d?)\b")
+
+
+def _in_digits(text: str) -> str:
+    return "".join(str(unicodedata.digit(c, c)) for c in text).translate(_CHINESE)
+
+
+def in_figures(text: str) -> str:
+    """With digits that are circled, raised or spelt out as plain ones."""
+    return re.sub(_SPELT, lambda word: _FIGURES[word[0]], _in_digits(text).lower())
+
+
+def possible_pins(text: str) -> list[str]:
+    """The digits of each number that could be one, however it is spaced. A date is not."""
+    figures = _A_DATE.sub("date", in_figures(text))
+    runs = (run[0] for way in (PIN, _GROUPED, _SCATTERED) for run in way.finditer(figures))
+    return list(dict.fromkeys(filter(PIN.fullmatch, (re.sub("[^0-9]", "", run) for run in runs))))
 
 
 def hide_digits(text: str) -> str:
     """Any six digits with only punctuation between them, even circled, raised or spelt out."""
-    plain = "".join(str(unicodedata.digit(c, c)) for c in text).translate(_CHINESE)
+    plain = _in_digits(text)
     hidden = _SCATTERED.sub(MASK, plain)
     return text if hidden == plain else hidden
 

@@ -161,7 +161,8 @@ def _read_back(protocol: Protocol, state: State) -> list[Line]:
         if form.offer and len(form.offers) > 1:
             name = words.of(form.offer.name).title()
             check += " " + words("item", name=words("item_randomisation"), value=name)
-        return _lines(check, *supply.purpose(words, form), *warning, words("ask_confirm_kit"))
+        last = _lines(*warning, words("ask_confirm_kit"))
+        return [Line(check), *supply.purpose(words, form), *last]
     if form.task == "unblind":
         holder = [words.holder(form.holder)] if form.by_kit else []
         if form.treatment is not None:

@@ -2,8 +2,10 @@
 
 from collections.abc import Iterator
 
+from ivrs.dialogue.masking import hide_digits
 from ivrs.dialogue.slots import ahead
 from ivrs.dialogue.state import Form, Line
+from ivrs.dialogue.stray_pins import holds
 from ivrs.protocol import Question
 from ivrs.protocol.prospects import Prospect
 from ivrs.protocol.wording import MASK, Words
@@ -17,17 +19,26 @@ def title(words: Words, slot: str) -> str:
     return words(f"item_{slot}") if slot in own else words.label(protocol.question(slot))
 
 
+def answered(words: Words, form: Form, question: Question) -> Line:
+    """A number that could be a PIN is kept from the log. Free text is not expected to be one, so
+    there it is not even repeated."""
+    value, name = form.answers[question.name], words.label(question)
+    pin_like = any(holds(value, digits) for digits in form.pin_like)
+    unasked = question.type == "text" and not question.pattern
+    only = pin_like and unasked and not any(map(str.isalpha, hide_digits(value)))
+    said = words(
+        "item", name=name, value=words("as_sent") if only else words.answer(question, value)
+    )
+    return Line(
+        said, words("item", name=name, value=MASK) if question.encrypt or pin_like else None
+    )
+
+
 def details(words: Words, form: Form, asked: list[str]) -> Iterator[Line]:
     """`asked` are the task's slots. An answer that no longer applies is not among them."""
 
     def item(slot: str, value: str) -> Line:
         return Line(words("item", name=title(words, slot), value=value))
-
-    def answered(questions: tuple[Question, ...]) -> Iterator[Line]:
-        for question in questions:
-            if question.name in asked and question.name in form.answers:
-                said = item(question.name, words.answer(question, form.answers[question.name]))
-                yield Line(said.text, item(question.name, MASK).text if question.encrypt else None)
 
     yield Line(words("check"))
     if form.subject:
@@ -39,7 +50,9 @@ def details(words: Words, form: Form, asked: list[str]) -> Iterator[Line]:
         yield item("sibling", words.characters(form.sibling) or words("no_sibling"))
     for index, each in enumerate(ahead(words.protocol, form)):
         own = words.of(each.name)
-        yield from answered(each.part.questions)
+        for question in each.part.questions:
+            if question.name in asked and question.name in form.answers:
+                yield answered(words, form, question)
         if index:
             yield Line(_joined(own, each))
         if each.available and each.part.varies_arms and not each.part.blinded:

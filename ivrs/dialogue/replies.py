@@ -24,6 +24,7 @@ from ivrs.dialogue.flow import with_form
 from ivrs.dialogue.prompts import form_of, words_for
 from ivrs.dialogue.slots import at_place
 from ivrs.dialogue.state import Doubted, Form, Move, Prompt, Prompted, Request, State, Step
+from ivrs.dialogue.stray_pins import without_pin
 from ivrs.errors import Doubt, Refusal
 from ivrs.protocol import Protocol
 from ivrs.protocol.answers import Ineligible
@@ -143,6 +144,9 @@ def _refused(protocol: Protocol, state: State, refusal: Refusal) -> Move:
         again: Step = "number" if state.form is None else "confirm"
         again = "pin" if state.ringing or state.by_mobile else again
         return flow.ask(protocol, state, again)
+    if refusal.code == "pin_as_answer":
+        state = replace(state, form=without_pin(protocol, form_of(state)))
+        return flow.advance(protocol, flow.note(state, said))
     if refusal.code in ("unknown_pack", "pack_taken"):
         return flow.slip(protocol, replace(with_form(state, pack=None), step="pack"), said)
     if refusal.code == "unknown_sibling":

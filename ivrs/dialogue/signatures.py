@@ -1,10 +1,12 @@
 """Whether the closing lines of a text are a signature, or say something.
 
-"-Dr Ames" surely is one. "-Sam" is only likely to be, since "-Abort" looks the same. So it is
-dropped where a read-back follows, and a text that acts at once needs to know the sender's name.
+"-Dr Ames" surely is one. "-Sam Holt" is only likely to be, since "-Change Arm" looks the same. So
+it is dropped where a read-back follows. A text that acts at once needs a title, an initial, the
+sender's own name, or the same ending on an earlier text.
 """
 
 import re
+import unicodedata
 from collections.abc import Collection
 from enum import IntEnum
 
@@ -12,32 +14,47 @@ from ivrs.protocol.choices import as_compared
 from ivrs.protocol.units import UNITS
 
 MARK = r"[-~]+ ?"
+_DEVICE = (
+    r"(i(phone|pad|os)|android|samsung|galaxy|pixel|huawei|blackberry|nokia|xperia|outlook"
+    r"|(smart|cell)?phone|mobile|device|tablet|movil|portable|celular|telefono|verizon|at&t"
+    r"|t-mobile)"
+)
 _FOOTER = re.compile(
     r"(sent (from|via|with)|get|envoye (de|depuis|avec)|enviado (desde|de|do|con))"
-    r"( (my|mon|mi|meu|an?|the|for|pour|para|i(phone|pad|os)|android|samsung|galaxy|pixel|huawei"
-    r"|blackberry|nokia|xperia|outlook|(smart|cell)?phone|mobile|device|tablet|movil|portable"
-    r"|celular|telefono|verizon|at&t|t-mobile|[345]g|lte|[sa]?[0-9]{1,2}|pro|ultra)\b,?)+"
+    rf"( (my|mon|mi|meu|an?|the))? {_DEVICE},?"
+    rf"( ({_DEVICE}|an?|for|pour|para|[345]g|lte|[sa]?[0-9]{{1,2}}|pro|ultra),?)*"
 )
 FAREWELL = re.compile(
     r"((many )?thanks|thank you|thx|cheers|((kind|best|warm) )?regards|best wishes"
     r"|merci|cordialement|gracias|saludos)\b[,.! ]*",
     re.IGNORECASE,
 )
+# A title that is also a plain noun may begin a sentence: "Nurse Disagrees".
 _TITLE = re.compile(
-    r"(dra?|doctor|docteur|prof|pr|professor|mr?s|mr|mme|sra?|sister|nurse)\.? ", re.I
+    r"(?:(dra?|prof|pr|mr?s|mr|mme|sra?)|doctor|docteur|professor|sister|nurse)(?:\. ?| )", re.I
 )
-# A way to reach them, or a post such as ICU or ST5.
+_POST = (
+    r"(?:[NP]?ICU|ITU|HDU|CCU|ED|ER|A&E|RN|MD|PI|PhD|SHO|SpR|(?:ST|CT|FY?)[1-8]"
+    r"|(?i:(?:consultant|registrar|pharmacist|(?:research |staff )?nurse)))"
+)
+# A way to reach them, or their post.
 _DETAILS = re.compile(
-    r"\b(?i:bleep|ext|tel|ward|pager|poste)\b\W*[0-9][0-9 ]*|\+?[0-9 ()]{9,}$"
-    r"|[,(] ?[A-Z]{2,4}[0-9]?\b\)?"
+    r"\b(?i:bleep|ext|tel|ward|pager|poste)\b\W*[0-9][0-9 ]*|(?:\+|\(?\b0)[0-9 ()]{9,}$"
+    rf"|\(?\b[0-9]{{3}}\)?[ -][0-9]{{3}}[ -][0-9]{{4}}$|[,( ] ?{_POST}\b\)?"
 )
+_WORKPLACE = re.compile(rf"{_POST}|.+ (?i:hospital|infirmary|clinic)|(?i:h[oô]pital|chu) .+")
 _PARTICLES = {"de", "del", "la", "le", "van", "von", "der", "da", "di", "al", "el", "bin", "of"}
+_ALSO_WORDS = "AIOUY"  # as in "I Disagree"
 # A line with one of these may correct or withdraw what came before it.
 _TELLING = re.compile(
-    r"no|not|non|pas|don'?t|never|wait|hold|stop|abort|cancel\w*|wrong|error|mistake|sorry|actually"
-    r"|correction|change|maybe|approx|unknown|back|restart|ignore|test|only|pending|declined"
-    r"|refused|withdrawn|consent|damaged|missing|broken|found|kits?|erreur|annuler|attendez|espere"
-    r"|ve|neg|pos|(nega|posi)ti\w+|minus|plus|moins|menos|zero"
+    r"no|not|non|pas|\w+n't|dont|cannot|never|wait|hold|stop"
+    r"|abort|cancel\w*|wrong|error|mistake|sorry|oops|actually|correction|change\w*|maybe|approx"
+    r"|unknown|unsure|back|restart|ignore|disregard|test|only|pending|later|postpone\w*|please"
+    r"|declin\w+|refus\w+|disagree\w*|objects|withdr\w+|consent|(?:in)?eligible|already|duplicate"
+    r"|different|other|patient\w*|pt|subject|died|dead|deceased|allerg\w+|pregnant|says"
+    r"|damaged|missing|broken|found|kits?|erreur|annul\w+|attend(?:s|ez|re)|arret\w*|mauvais\w*"
+    r"|deja|autre|decede\w*|esper[ae]|paciente|equivoc\w+|incorrect\w*|otr[oa]|fallec\w+"
+    r"|ve|neg|pos|(nega|posi)ti\w+|minus|plus|moins|menos|zero|coli|diff|pylori|dimer|cell|ray"
 )
 
 
@@ -54,8 +71,11 @@ def certainty(lines: list[str], answers: Collection[str], sender: str = "") -> C
     opened = re.match(MARK, first) or FAREWELL.match(first) or each[0] == Certainty.SURE
     if not opened or Certainty.NONE in each or lines == ["-"]:  # a lone dash may be a minus
         return Certainty.NONE
-    named = [level for line, level in zip(lines, each, strict=True) if _name_in(line)]
-    return named[0] if named else Certainty.SURE  # after a name come a post and a hospital
+    named = [(line, level) for line, level in zip(lines, each, strict=True) if _name_in(line)]
+    if first == "--" and named and " " in named[0][0]:  # the line that mail programs put above one
+        return Certainty.SURE
+    more = [level for line, level in named[1:] if not _WORKPLACE.fullmatch(line)]
+    return min([named[0][1], *more]) if named else Certainty.SURE
 
 
 def _name_in(line: str) -> str:
@@ -70,21 +90,30 @@ def _of_line(line: str, answers: Collection[str], sender: str) -> Certainty:
     titled = _TITLE.match(name)
     name = _DETAILS.sub(" ", name[titled.end() :] if titled else name)
     said = as_compared(line.lstrip("-~ "))
-    if re.search(r"[0-9?+<>:=]", name) or any(_has(answer, said) for answer in answers):
+    if not all(map(_fits_a_name, name)) or any(_has(answer, said) for answer in answers):
         return Certainty.NONE
     words = re.findall(r"[^\W\d_]+(?:['-][^\W\d_]+)*", name)
     whole = [as_compared(word) for word in words if len(word) > 1]
-    if whole and set(whole) <= set(re.findall(r"[\w'-]+", as_compared(sender))):
+    own = re.findall(r"[\w'-]+", as_compared(sender))
+    telling = any(_TELLING.fullmatch(piece) for word in whole for piece in word.split("-"))
+    if whole and set(whole) <= set(own) and (len(set(whole)) > 1 or titled or not telling):
         return Certainty.SURE
     whole = [word for word in whole if word not in _PARTICLES]
     lower = any(word[0].islower() and word not in _PARTICLES for word in words)
     unit = not titled and " ".join(whole) in UNITS
-    telling = unit or any(_TELLING.fullmatch(word) or word in answers for word in whole)
-    if telling or len(whole) > 4 or not (words or titled) or (lower and len(whole) > 1):
+    if telling or unit or any(word in answers for word in whole):
         return Certainty.NONE
-    initialled = len(words) > len(whole) == 1 and len(words[0]) == 1 and words[0].isupper()
-    sure = len(whole) <= 2 if titled else initialled or (len(whole) == 2 and name[0].isupper())
-    return Certainty.SURE if sure and not lower else Certainty.LIKELY
+    if len(whole) > 4 or not (words or titled) or (lower and len(whole) > 1):
+        return Certainty.NONE
+    initialled = len(words) > 1 and len(words[0]) == 1 and words[0] not in _ALSO_WORDS
+    surname = len(whole) == 1 and words[-1][0].isupper() and not words[-1].isupper()
+    sure = surname and not lower and (initialled or (titled and titled[1]))
+    return Certainty.SURE if sure else Certainty.LIKELY
+
+
+def _fits_a_name(character: str) -> bool:
+    """A figure, a question mark or a picture of a cross says something."""
+    return character in " .,'-()&" or unicodedata.category(character)[0] in "LM"
 
 
 def _has(answer: str, words: str) -> bool:

@@ -122,6 +122,8 @@ class Form:
     treatment: int | None = None  # an index: all, and then each of those
     unsigned: str = field(default="", repr=False)  # the keys of a number, until its sign is known
     either_way: bool = field(default=False, repr=False)  # a texted date could be month first
+    pin_like: tuple[str, ...] = field(default=(), repr=False)  # texted numbers that could be a PIN
+    pin: str = field(default="", repr=False)  # the one of them that is: it changes no reply
 
     @property
     def offer(self) -> Offer | None:
@@ -167,6 +169,7 @@ class State:
     progress: str = ""  # of the unblinding, as the holding caller last heard it
     ringing: str = ""  # on a call that the gateway placed, the outbox's token for it
     by_mobile: bool = False  # `number` is that of the mobile's owner, and was not keyed
+    pin_length: int = field(default=0, repr=False)  # of the one that a caller keyed
     signature: str = field(default="", repr=False)  # what an earlier text of theirs ended in
     country: str = field(default="", repr=False)  # where the caller seems to be
 

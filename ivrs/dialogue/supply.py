@@ -1,7 +1,8 @@
 """The words of the tasks that concern kits: a visit, a shipment's arrival, and screening."""
 
 from ivrs.dialogue.findings import Consignment
-from ivrs.dialogue.state import Form, State
+from ivrs.dialogue.read_back import answered
+from ivrs.dialogue.state import Form, Line, State
 from ivrs.protocol.answers import BadAnswer, keypad, tidy
 from ivrs.protocol.catalogue import refusal
 from ivrs.protocol.resupply import CONDITIONS
@@ -38,17 +39,15 @@ def replaced_kits(form: Form) -> tuple[str, ...]:
     return kits if form.replaced is None else kits[form.replaced : form.replaced + 1] or kits
 
 
-def purpose(words: Words, form: Form) -> list[str]:
+def purpose(words: Words, form: Form) -> list[Line]:
     """For the read-back of another kit."""
     if form.plan is None:
         return []
-    said = [words("check_replaces", kits=words.kit(code)) for code in replaced_kits(form)]
+    said = [Line(words("check_replaces", kits=words.kit(code))) for code in replaced_kits(form)]
     if visit := words.protocol.visit(form.plan.visit):
-        said.append(words("check_visit", visit=words.name(visit)))
-        for each in words.protocol.asked_at(visit):
-            answer = words.answer(each, form.answers[each.name])
-            said.append(words("item", name=words.label(each), value=answer))
-    return [*said, *form.plan.warnings]
+        said.append(Line(words("check_visit", visit=words.name(visit))))
+        said += [answered(words, form, each) for each in words.protocol.asked_at(visit)]
+    return [*said, *map(Line, form.plan.warnings)]
 
 
 def read_back(words: Words, form: Form) -> list[str]:

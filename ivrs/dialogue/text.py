@@ -5,17 +5,20 @@ from dataclasses import replace
 from datetime import date
 
 from ivrs.dialogue import flow, prompts
-from ivrs.dialogue.additions import Bare, bare, is_reaction
+from ivrs.dialogue.additions import Bare, is_reaction
 from ivrs.dialogue.answering import answer
 from ivrs.dialogue.command import Command, in_a_command, read_command, verb_of, words_of
 from ivrs.dialogue.findings import Caller
+from ivrs.dialogue.incoming import CALLED_A_PIN, Incoming, keyword_in, pin_in, read
 from ivrs.dialogue.masking import hide_digits, hide_long_numbers, names_an_arm
 from ivrs.dialogue.masking import hide_numbers as hide_numbers
 from ivrs.dialogue.prompts import form_of, words_for
 from ivrs.dialogue.slots import part_of
 from ivrs.dialogue.state import MENU, Form, Move, Request, State
+from ivrs.dialogue.stray_pins import noting, pruned
 from ivrs.protocol import Protocol
-from ivrs.protocol.answers import PIN, BadAnswer, fold
+from ivrs.protocol.answers import BadAnswer, fold
+from ivrs.protocol.choices import names_of, options_meant
 from ivrs.protocol.wording import MASK
 
 # Twilio answers HELP and INFO itself, and takes CANCEL, END and QUIT to mean "unsubscribe".
@@ -26,52 +29,42 @@ BACK = {"back", "*"}
 _AGREED = r"(?:ok|okay|ack|yes|received|oui|recu|reçu|si|sí|recibido)"
 _NAMING = re.compile(rf"(?:{_AGREED}\W+)?(?:ref\W*)?m ?([0-9]{{1,9}})(?:\W+{_AGREED})?")
 
-_CALLED_A_PIN = r"(my |mon |mi )?(pin|nip|code secret)( is| est| es)?"
-_AROUND_A_PIN = re.compile(rf"^((ok|yes)\W+)?({_CALLED_A_PIN})?|\W+ok$|[ .,:#=-]")
 # Stops, commas and bullets between values. Each could be a decimal point or a minus.
 _BETWEEN = re.compile(r"[.;] | [-•] |(?<=[^\W\d_]),|,(?=[^\W\d_])")
 
 
-def _bare(protocol: Protocol, state: State | None, text: str) -> Bare:
+def _read(protocol: Protocol, state: State | None, text: str | Incoming) -> Incoming:
+    if isinstance(text, Incoming):
+        return text
     if state is None or state.caller is None:
-        return bare(protocol, text)
-    return bare(protocol, text, state.caller.name, state.signature)
+        return read(protocol, text)
+    return read(protocol, text, state.caller.name, state.signature)
 
 
-def _keyword(protocol: Protocol, plain: str) -> str:
-    return fold(plain).removeprefix(f"{protocol.id} ").rstrip(".!")
-
-
-def needs_answer(protocol: Protocol, text: str) -> bool:
-    """A command or a PIN is answered however many texts its sender has wasted."""
-    plain = bare(protocol, text).likely
-    return bool(verb_of(protocol, plain) or _pin_in(protocol, plain))
-
-
-def message_named(protocol: Protocol, text: str) -> int | None:
+def message_named(text: Incoming) -> int | None:
     """The id in a text that is an emergency message's reference, such as "M12" or "OK M12"."""
-    found = _NAMING.fullmatch(_keyword(protocol, bare(protocol, text).likely))
+    found = _NAMING.fullmatch(text.keyword)
     return int(found[1]) if found else None
 
 
-def only_agrees(protocol: Protocol, text: str, *, lately_asked: bool) -> bool:
+def only_agrees(protocol: Protocol, text: Incoming, *, lately_asked: bool) -> bool:
     """A "1" could be the late answer to a question, if any was `lately_asked`."""
-    keyword = _keyword(protocol, bare(protocol, text).sure)
+    keyword = keyword_in(protocol, text.plain.sure)
     return bool(re.fullmatch(_AGREED, keyword)) or (keyword == "1" and not lately_asked)
 
 
-def may_mean_to_agree(protocol: Protocol, text: str) -> bool:
+def may_mean_to_agree(text: Incoming) -> bool:
     """Such as a thumbs-up or "M12 got it". Its sender may think that they have acknowledged."""
-    opening = re.match(rf"({_AGREED}|(ref\W*)?m ?[0-9]+)\b", fold(bare(protocol, text).free))
-    return bool(opening or is_reaction(text)) and not needs_answer(protocol, text)
+    opening = re.match(rf"({_AGREED}|(ref\W*)?m ?[0-9]+)\b", fold(text.plain.free))
+    return bool(opening or is_reaction(text.body)) and not text.needs_answer
 
 
-def continues(protocol: Protocol, state: State, text: str) -> bool:
+def continues(protocol: Protocol, state: State, text: str | Incoming) -> bool:
     """Whether the text belongs to this conversation, and does not begin another."""
     if state.step == "done":
         return False
-    plain = _bare(protocol, state, text)
-    return verb_of(protocol, plain.likely) is None or _names_a_choice(protocol, state, plain)
+    text = _read(protocol, state, text)
+    return text.verb is None or _names_a_choice(protocol, state, text.plain)
 
 
 def _names_a_choice(protocol: Protocol, state: State, plain: Bare) -> bool:
@@ -80,7 +73,31 @@ def _names_a_choice(protocol: Protocol, state: State, plain: Bare) -> bool:
     return any(fold(each) in map(fold, names) for each in (plain.free, plain.likely))
 
 
-def begin(protocol: Protocol, caller: Caller, last: State | None, text: str, today: date) -> Move:
+def could_answer(protocol: Protocol, state: State, word: str, *, as_free_text: bool) -> bool:
+    """Whether the word would be taken as the answer to the question in hand. A choice of another
+    question counts too, since a text may come late or twice."""
+    part = part_of(protocol, state.form)
+    if as_free_text and _asks_free_text(protocol, state):
+        return bool(re.fullmatch(part.question(state.question).pattern or ".+", word, re.I))
+    if state.step == "subject" and not protocol.subject.numbering:
+        return as_free_text and bool(re.fullmatch(protocol.subject.pattern, word, re.I))
+    asked = [q for q in part.in_view.values() if q.options]
+    asked += [q for q in protocol.visit_questions if q.options]
+    return any(
+        word in names_of(part, q, option) or q.name == state.question
+        for q in asked
+        for option in options_meant(part, q, word)
+    )
+
+
+def usual_signature(last: State | None) -> str:
+    """For a new conversation. An ending that was never confirmed may be a remark, sent again."""
+    return last.signature if last and last.outcome == "randomised" else ""
+
+
+def begin(
+    protocol: Protocol, caller: Caller, last: State | None, text: str | Incoming, today: date
+) -> Move:
     """The first text of a conversation. `last` is the sender's previous one, if it is recent."""
     state = State(
         spoken=False,
@@ -88,46 +105,53 @@ def begin(protocol: Protocol, caller: Caller, last: State | None, text: str, tod
         number=caller.number,
         caller=caller,
         unanswered=_leaving(last).unanswered if last else (),
-        signature=last.signature if last else "",
+        signature=usual_signature(last),
     )
     words = words_for(protocol, state)
-    plain = _bare(protocol, state, text)
-    state = replace(state, signature=plain.signature or state.signature)
-    verb = verb_of(protocol, plain.likely)
+    text = _read(protocol, state, text)
+    plain, verb = text.plain, text.verb
     if verb is None:
-        if _pin_in(protocol, plain.likely):
+        if text.pin:
             state = replace(state, unanswered=state.unanswered[1:])
             return flow.end(protocol, state, "help", words("no_conversation"))
         return flow.end(protocol, state, "help", _guide(protocol, state))
     if verb[0].replace("forward", "unblind") not in caller.tasks:
         return flow.end_with_help(protocol, state, "refused", words("not_permitted"))
+    state = replace(state, signature=plain.signature or state.signature)
     command = _command(protocol, plain, today)
     trusted = protocol.text.trust_mobile and command.task == "randomise" and command.clear
     trusted = trusted and not command.doubtful
     form = Form(command.task, subject=command.subject, answers=command.answers, trusted=trusted)
     form = replace(form, by_kit=command.by_kit, wanted=command.randomisation)
-    form = replace(form, either_way=command.either_way)
+    form = pruned(noting(replace(form, either_way=command.either_way), plain.free))
     if not command.clear:
         state = flow.note(state, words("hint_unread"))
     return flow.advance(protocol, replace(state, form=form))
 
 
 def _command(protocol: Protocol, plain: Bare, today: date) -> Command:
-    """By the first form of the text in which every word can be read."""
+    """By the first form of the text in which every word can be read. An ending that could be
+    either a signature or a value is taken for neither."""
     forms = (plain.free, plain.sure, plain.likely, _BETWEEN.sub(" ", plain.likely))
-    verbs = {form: verb for form in forms if (verb := verb_of(protocol, form))}
-    usual = read_command(protocol, *verbs[plain.likely], today)
-    for form, verb in verbs.items() if usual.task == "randomise" else ():
-        command = usual if form == plain.likely else read_command(protocol, *verb, today)
-        if command.clear:
-            return replace(command, doubtful=command.doubtful or form not in forms[:2])
-    return usual
+    verbs = {form: verb for form in dict.fromkeys(forms) if (verb := verb_of(protocol, form))}
+    commands = {form: read_command(protocol, *verb, today) for form, verb in verbs.items()}
+    usual = commands[plain.likely]
+    form = next((form for form, command in commands.items() if command.clear), None)
+    if usual.task != "randomise" or form is None:
+        return usual
+    first = commands[form]
+    if usual.clear and (first.subject, first.answers) != (usual.subject, usual.answers):
+        agreed = dict(first.answers.items() & usual.answers.items())
+        subject = first.subject if first.subject == usual.subject else None
+        return replace(first, subject=subject, answers=agreed, doubtful=True)
+    return replace(first, doubtful=first.doubtful or form not in forms[:2])
 
 
-def receive(protocol: Protocol, state: State, text: str) -> Move:
-    words, plain = words_for(protocol, state), _bare(protocol, state, text)
-    keyword, free = _keyword(protocol, plain.likely), _asks_free_text(protocol, state)
-    if is_reaction(text, free=free) and not _names_a_choice(protocol, state, plain):
+def receive(protocol: Protocol, state: State, text: str | Incoming) -> Move:
+    words, text = words_for(protocol, state), _read(protocol, state, text)
+    plain, free = text.plain, _asks_free_text(protocol, state)
+    keyword = keyword_in(protocol, plain.sure) if free else text.keyword  # as in "Back - Lower"
+    if is_reaction(text.body, free=free) and not _names_a_choice(protocol, state, plain):
         # It may have been meant as a yes, so it is answered; but it is no slip.
         unconfirmed = [words("hint_check")] * (state.step == "confirm")
         return flow.ask_again(protocol, flow.note(state, *unconfirmed))
@@ -141,21 +165,26 @@ def receive(protocol: Protocol, state: State, text: str) -> Move:
         return flow.back(protocol, _leaving(state))
     if state.step == "confirm":
         return _confirm(protocol, state, plain.sure)
-    if free and re.match(_CALLED_A_PIN, keyword) and _pin_in(protocol, plain.likely):
+    if free and re.match(CALLED_A_PIN, keyword) and text.pin:
         return flow.slip(protocol, state, words("hint_text"))
     if not free:
         state = replace(state, signature=plain.signature or state.signature)
+    noted = replace(state, form=noting(form_of(state), plain.free))
     # What is only looked up cannot be found wanting here, so it is tried in one form.
     new = state.step == "subject" and form_of(state).task in ("randomise", "screen")
     tried = (
-        (plain.free, plain.sure, plain.likely, text) if new or state.question else [plain.likely]
+        (plain.free, plain.sure, plain.likely, text.body)
+        if new or state.question
+        else [plain.likely]
     )
     slips = {}
     for form in dict.fromkeys(tried):
         try:
-            return answer(protocol, state, form)
+            after, output = answer(protocol, noted, form)
         except BadAnswer as slip:
             slips[form] = slip
+        else:
+            return replace(after, form=after.form and pruned(after.form)), output
     return flow.slip(protocol, state, words.refusal(slips[plain.likely]))
 
 
@@ -165,8 +194,8 @@ def _asks_free_text(protocol: Protocol, state: State) -> bool:
 
 
 def _confirm(protocol: Protocol, state: State, plain: str) -> Move:
-    words, form, keyword = words_for(protocol, state), form_of(state), _keyword(protocol, plain)
-    pin = _pin_in(protocol, plain)
+    words, form, keyword = words_for(protocol, state), form_of(state), keyword_in(protocol, plain)
+    pin = pin_in(keyword)
     # Not "1", which could be the late answer to a question.
     agreed = keyword == "ok" and protocol.text.trust_mobile and form.task == "randomise"
     if not pin and not agreed:
@@ -191,11 +220,6 @@ def _leaving(state: State) -> State:
     return replace(state, unanswered=tuple(dict.fromkeys([*state.unanswered, *left])))
 
 
-def _pin_in(protocol: Protocol, plain: str) -> str:
-    digits = _AROUND_A_PIN.sub("", _keyword(protocol, plain))
-    return digits if PIN.fullmatch(digits) else ""
-
-
 def _guide(protocol: Protocol, state: State) -> str:
     words = words_for(protocol, state)
     subject = words("guide_subject")
@@ -212,13 +236,13 @@ def _guide(protocol: Protocol, state: State) -> str:
     return words("guide", commands="; ".join(commands)) if commands else words("no_options")
 
 
-def logged(protocol: Protocol, before: State | None, text: str, after: State) -> str:
+def logged(protocol: Protocol, before: State | None, text: str | Incoming, after: State) -> str:
     """The text as the log may show it. What is not understood may hold a PIN in any form, or quote
     a message that named a treatment."""
-    plain = _bare(protocol, after, text)
-    form, verb = after.form, verb_of(protocol, plain.likely)
+    text = _read(protocol, after, text)
+    plain, form, verb = text.plain, after.form, text.verb
     free = before is not None and _asks_free_text(protocol, before)
-    if is_reaction(text, free=free) and not verb:
+    if is_reaction(text.body, free=free) and not verb:
         return "(a reaction)"
     shown = " ".join(words_of(plain.free))
     private = {q.name for part in protocol.parts.values() for q in part.questions if q.encrypt}
@@ -229,11 +253,11 @@ def logged(protocol: Protocol, before: State | None, text: str, after: State) ->
         placed = form.place if form and verb[0] == "randomise" else None
         if placed and _command(protocol, plain, placed.today).clear:
             return hide_long_numbers(shown)
-    elif _keyword(protocol, plain.likely) not in GUIDE | RESTART | BACK:
+    elif text.keyword not in GUIDE | RESTART | BACK:
         step, name = (before.step, before.question) if before else ("", "")
         confirming = step == "confirm" and len(plain.sure) > 2
         secret = name in private or (private and not understood)
-        if confirming or secret or _pin_in(protocol, plain.likely):
+        if confirming or secret or text.pin:
             return MASK
         if understood and before and name and part_of(protocol, before.form).question(name).dated:
             return hide_long_numbers(shown)

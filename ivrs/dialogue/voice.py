@@ -64,7 +64,7 @@ def _take(protocol: Protocol, state: State, keys: str) -> Move:
     if _wants_pin(state):
         if not PIN.fullmatch(keys):
             raise refusal(BadAnswer, "hint_pin")
-        return state, Request("sign_in", keys)
+        return replace(state, pin_length=len(keys)), Request("sign_in", keys)
     match state.step:
         case "number" if len(keys) > LONGEST_NUMBER:
             return state, Request("acknowledge", keys)
@@ -93,6 +93,12 @@ def _take(protocol: Protocol, state: State, keys: str) -> Move:
         case _:
             return answer(protocol, state, keys)
     raise refusal(BadAnswer, "hint_option")
+
+
+def refuse_pin(protocol: Protocol, state: State) -> Move:
+    """The keys were the caller's own PIN, and no answer."""
+    state = replace(state, after_one_key=False)
+    return flow.slip(protocol, state, words_for(protocol, state)("pin_as_answer"))
 
 
 def _wants_pin(state: State) -> bool:

@@ -24,6 +24,7 @@ from ivrs.store.calls import Call, CallStep
 from ivrs.store.people import Person
 from ivrs.store.trials import DEFAULT_CARRIER
 from ivrs.telephony.steps import Connection, Requests, checked_pin, take_turn
+from ivrs.telephony.stray_pins import is_keyed_pin
 
 MOST_STEPS = 500
 RETRIES_WITHIN = timedelta(seconds=30)
@@ -163,7 +164,8 @@ def _press(work: Work, sid: str, step: int, keys: str) -> Spoken:
     protocol = work.protocol(call.trial_id, call.version)
     if last.ended_at or before.step == "done" or step > MOST_STEPS or work.now - last.at > LAPSE:
         return notice("call_over", protocol, before)
-    move = voice.press(protocol, before, keys)
+    astray = is_keyed_pin(work, call.trial_id, before, keys)
+    move = voice.refuse_pin(protocol, before) if astray else voice.press(protocol, before, keys)
     turn = take_turn(
         work,
         call,

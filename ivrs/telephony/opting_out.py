@@ -1,8 +1,11 @@
 """STOP, START and HELP: the texts that belong to the phone network, and not to the trial."""
 
+from collections.abc import Callable
+
 from ivrs.actions.core.gateway import Gateway
 from ivrs.actions.identity.mobiles import owner_of
 from ivrs.actions.setup.lines import dialled_trial
+from ivrs.dialogue.incoming import read
 from ivrs.protocol.answers import fold
 from ivrs.protocol.voices import speech
 from ivrs.protocol.wording import Words
@@ -12,15 +15,30 @@ from notifications import outbox
 STOP = {"stop", "stopall", "unsubscribe", "cancel", "end", "quit", "revoke", "optout"}
 START = {"start", "unstop"}
 HELP = {"help", "info"}
+# Where the carrier leaves it all to the gateway, these count too.
+_ALSO_STOP = {"opt-out", "opt out", "stop all", "arret", "arreter", "desabonner", "desinscrire"}
+_ALSO_STOP |= {"alto", "baja", "parar", "detener", "cancelar"}
+_ALSO_START = {"demarrer", "reprendre", "alta", "iniciar", "comenzar", "reanudar"}
+_NEVER_FREE_TEXT = {"stop", "stopall", "stop all", "unsubscribe", "optout", "opt-out", "opt out"}
+_NEVER_FREE_TEXT |= {"arret", "desabonner", "desinscrire", "unstop"}
 
 
-def opt(gateway: Gateway, message: Text) -> str | None:
+def opt(gateway: Gateway, message: Text, is_an_answer: Callable[[str, bool], bool]) -> str | None:
     """None if the text is for the trial. Otherwise the reply, which is empty where the carrier
-    sends its own. A STOP or a START is noted for its line."""
-    keyword = fold(message.body)
-    stop = message.opt_out == "stop" or keyword in STOP
+    sends its own. A STOP or a START is noted for its line.
+
+    `is_an_answer` is given a word, and whether it may be free text."""
+    if message.answers_help:  # the carrier has acted on it already, whatever was meant
+        keyword = fold(message.body)
+        stop, start = keyword in STOP, keyword in START | {"yes"}
+    else:
+        keyword = _keyword(gateway, message)
+        stop, start = keyword in STOP | _ALSO_STOP, keyword in START | _ALSO_START | {"yes"}
+        if (stop or start) and is_an_answer(keyword, keyword not in _NEVER_FREE_TEXT):
+            stop, start, keyword = False, False, ""
+    stop |= message.opt_out == "stop"
     was_stopped, news = False, ""
-    if stop or message.opt_out == "start" or keyword in START | {"yes"}:
+    if stop or start or message.opt_out == "start":
         with gateway.write() as work:
             if trial := dialled_trial(work, message.carrier, message.dialled):
                 sender, line = message.sender, message.dialled
@@ -35,3 +53,10 @@ def opt(gateway: Gateway, message: Text) -> str | None:
     started = keyword in START or (was_stopped and keyword != "yes")
     helped = message.opt_out == "help" or (keyword in HELP and message.answers_help)
     return news if stop or started or helped else None
+
+
+def _keyword(gateway: Gateway, message: Text) -> str:
+    """Without the closing stop or the signature that a phone may add."""
+    with gateway.read() as work:
+        trial = dialled_trial(work, message.carrier, message.dialled)
+        return read(work.protocol(*trial), message.body).keyword if trial else ""

@@ -29,11 +29,14 @@ from ivrs.dialogue.prompts import form_of, words_for
 from ivrs.dialogue.replies import resume
 from ivrs.dialogue.slots import ahead
 from ivrs.dialogue.state import Form, Move, Request, State, Turn
+from ivrs.dialogue.stray_pins import form_holds, subject_holds
 from ivrs.errors import Refusal
 from ivrs.protocol import Protocol
-from ivrs.protocol.answers import Ineligible
+from ivrs.protocol.answers import BadAnswer, Ineligible
+from ivrs.protocol.catalogue import refusal
 from ivrs.protocol.prospects import offer
 from ivrs.protocol.results import Result
+from ivrs.protocol.wording import MASK
 from ivrs.store.calls import Call, CallStep
 from ivrs.store.sites import Site
 from ivrs.telephony import code_breaks, look_ups, supply
@@ -131,6 +134,11 @@ def _facts(state: State | None) -> dict[str, object]:
     }
 
 
+def _would_store_pin(state: State, request: Request) -> bool:
+    form = state.form
+    return form is not None and request.action == form.task and form_holds(form, form.pin)
+
+
 def _update(work: Work, calls: list[int], values: dict[str, object]) -> None:
     work.session.connection().execute(_UPDATE, [{"call": call, **values} for call in calls])
 
@@ -161,6 +169,12 @@ class Requests:
                     readers.by_keyed_code(self.work, call.trial_id, request.pin, call.caller)
                     return Acknowledged()
                 self.actor = self.actor or self._resume(state)
+                if _would_store_pin(state, request):
+                    # Whoever has not given the PIN may be guessing. They learn of a hit only
+                    # where a miss would have randomised somebody. The refusal undoes this.
+                    if not self.actor.confirmed:
+                        self._act(self.actor, state, request)
+                    raise refusal(BadAnswer, "pin_as_answer")
                 return self._act(self.actor, state, request)
         except AlreadyRandomised as already:
             return Already(already.subject, already.when, already.result)
@@ -241,6 +255,7 @@ class Requests:
         else:
             entry["randomisation"] = form.offer.name
         if ruled_out and form.offer is None:
+            entry["subject"] = MASK if subject_holds(form, form.pin) else form.subject
             exclude(work, actor, **entry)
         if ruled_out:
             further.exclude_further(work, actor, **entry)

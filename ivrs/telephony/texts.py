@@ -3,6 +3,7 @@
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
+from functools import partial
 
 from sqlalchemy import func, select
 
@@ -15,6 +16,7 @@ from ivrs.actions.setup.lines import dialled_trial
 from ivrs.actions.setup.sites import only_site
 from ivrs.dialogue import flow, text
 from ivrs.dialogue.additions import is_reaction
+from ivrs.dialogue.incoming import Incoming, read
 from ivrs.dialogue.state import Line, Move, Prompt, State, Turn
 from ivrs.errors import Conflict
 from ivrs.protocol import Protocol
@@ -30,6 +32,7 @@ from ivrs.telephony.opting_out import STOP as STOP
 from ivrs.telephony.opting_out import opt
 from ivrs.telephony.result_texts import ensure_told
 from ivrs.telephony.steps import Connection, checked_pin, take_turn
+from ivrs.telephony.stray_pins import with_texted_pin
 
 # Each reply costs money, and two robots could answer each other for ever.
 REPLIES_TO_ONE_STRANGER = 2
@@ -59,13 +62,13 @@ class _Plan:
     move: Move
     seen: _Step | None  # the sender's latest step, when the plan was made
     before: State | None = None  # its state, if this text carries that conversation on
-    stranger: bool = False
+    incoming: Incoming | None = None  # None from a stranger
 
 
 def receive(gateway: Gateway, message: Text) -> Turn | None:
     """The turn that the text leads to, if any. One delivered twice gets its first reply again."""
     message = _as_registered(gateway, message)
-    if (said := opt(gateway, message)) is not None:
+    if (said := opt(gateway, message, partial(_is_an_answer, gateway, message))) is not None:
         return Turn(None, State(False, "en"), Prompt((Line(said),))) if said else None
     turn = _take(gateway, message)
     return turn and ensure_told(gateway, message.sid, turn)
@@ -76,6 +79,25 @@ def _as_registered(gateway: Gateway, message: Text) -> Text:
         trial = dialled_trial(work, message.carrier, message.dialled)
         owner = trial and owner_of(work, trial[0], message.sender, message.dialled)
         return replace(message, sender=owner.mobile) if owner else message
+
+
+def _is_an_answer(gateway: Gateway, message: Text, word: str, as_free_text: bool) -> bool:
+    """Whether the sender's conversation on that line could take the word, or has taken it."""
+    with gateway.read() as work:
+        if _stored(work, message) is not None:
+            return True
+        trial = dialled_trial(work, message.carrier, message.dialled)
+        call = trial and _recent(work, trial[0], message.sender)
+        last = _last_step(work, call)
+        if not call or not last or call.ended_at or call.dialled != message.dialled:
+            return False
+        protocol = work.protocol(call.trial_id, call.version)
+        state = read_turn(work.keys, last.turn).state
+        return text.could_answer(protocol, state, word, as_free_text=as_free_text)
+
+
+def _stored(work: Work, message: Text) -> bytes | None:
+    return work.session.scalar(select(CallStep.turn).filter_by(message_sid=message.sid))
 
 
 def _take(gateway: Gateway, message: Text) -> Turn | None:
@@ -103,16 +125,16 @@ def apology(gateway: Gateway, message: Text) -> Turn:
 
 def _attempt(gateway: Gateway, message: Text) -> Turn | None:
     with gateway.read() as work:
-        stored = work.session.scalar(select(CallStep.turn).filter_by(message_sid=message.sid))
-        if stored is not None:
+        if (stored := _stored(work, message)) is not None:
             turn = read_turn(work.keys, stored)
             return turn if turn.state.caller else None
         if (dialled := dialled_trial(work, message.carrier, message.dialled)) is None:
             return None
         protocol = work.protocol(*dialled)
-        named = text.message_named(protocol, message.body)
-        acknowledging = _acknowledges(work, protocol, message, named)
-        if not acknowledging and (reminder := _reminder(work, protocol, message)):
+        unsigned = read(protocol, message.body)  # its sender may be nobody whom the trial knows
+        named = text.message_named(unsigned)
+        acknowledging = _acknowledges(work, protocol, message, unsigned)
+        if not acknowledging and (reminder := _reminder(work, protocol, message, unsigned)):
             return reminder
         plan = None if acknowledging else _plan(work, protocol, message)
     if acknowledging:
@@ -122,6 +144,7 @@ def _attempt(gateway: Gateway, message: Text) -> Turn | None:
     protocol = plan.protocol
     with gateway.write() as work:
         check = checked_pin(work, protocol.id, plan.move)
+        move = with_texted_pin(work, protocol.id, plan.before, plan.move)
         work.lock(protocol.id)
         latest = _latest(work, protocol.id, message.sender)
         if _last_step(work, latest) != plan.seen:
@@ -133,9 +156,9 @@ def _attempt(gateway: Gateway, message: Text) -> Turn | None:
             protocol,
             number=plan.seen.number + 1 if plan.seen and plan.before else 0,
             before=plan.before,
-            move=plan.move,
+            move=move,
             heard=lambda after: (
-                MASK if plan.stranger else text.logged(protocol, plan.before, message.body, after)
+                text.logged(protocol, plan.before, plan.incoming, after) if plan.incoming else MASK
             ),
             check=check,
             message_sid=message.sid,
@@ -153,23 +176,23 @@ def _recent(work: Work, trial_id: str, sender: str) -> Call | None:
     return latest if last is not None and work.now - last.at <= LAPSE else None
 
 
-def _acknowledges(work: Work, protocol: Protocol, message: Text, named: int | None) -> bool:
-    """Whether the text answers an emergency message. `named` is any id that it gives. A bare "OK"
-    belongs to the sender's conversation, if they have one."""
-    if named is None:
-        if not text.only_agrees(protocol, message.body, lately_asked=False):
+def _acknowledges(work: Work, protocol: Protocol, message: Text, incoming: Incoming) -> bool:
+    """Whether the text answers an emergency message. A bare "OK" belongs to the sender's
+    conversation, if they have one."""
+    if (named := text.message_named(incoming)) is None:
+        if not text.only_agrees(protocol, incoming, lately_asked=False):
             return False
         recent = _recent(work, protocol.id, message.sender)
         if recent and recent.ended_at is None:
             return False
-        if not text.only_agrees(protocol, message.body, lately_asked=recent is not None):
+        if not text.only_agrees(protocol, incoming, lately_asked=recent is not None):
             return False
     return bool(readers.repliable(work, protocol.id, message.sender, named))
 
 
-def _reminder(work: Work, protocol: Protocol, message: Text) -> Turn | None:
+def _reminder(work: Work, protocol: Protocol, message: Text, incoming: Incoming) -> Turn | None:
     """For the reader of an emergency message whose reply may have been meant to acknowledge it."""
-    if not text.may_mean_to_agree(protocol, message.body):
+    if not text.may_mean_to_agree(incoming):
         return None
     recent = _recent(work, protocol.id, message.sender)
     if recent and recent.ended_at is None:
@@ -236,7 +259,7 @@ def _plan(work: Work, protocol: Protocol, message: Text) -> _Plan | None:
             return None
         said = Words(protocol, protocol.language)("suspended" if person else "unknown_sender")
         move = flow.end(protocol, State(False, protocol.language), "unknown_sender", said)
-        return _Plan(protocol, trial.version, move, seen, stranger=True)
+        return _Plan(protocol, trial.version, move, seen)
 
     state = None
     # The conversation may have lapsed, or the mobile changed hands.
@@ -245,18 +268,20 @@ def _plan(work: Work, protocol: Protocol, message: Text) -> _Plan | None:
         state = read_turn(work.keys, seen.turn, place).state
         theirs = work.protocol(trial.id, latest.version)
         open_here = latest.ended_at is None and latest.dialled == message.dialled
-        if open_here and text.continues(theirs, state, message.body):
-            move = text.receive(theirs, state, message.body)
-            return _Plan(theirs, latest.version, move, seen, state)
+        incoming = read(theirs, message.body, person.name, state.signature) if open_here else None
+        if incoming and text.continues(theirs, state, incoming):
+            move = text.receive(theirs, state, incoming)
+            return _Plan(theirs, latest.version, move, seen, state, incoming)
+    incoming = read(protocol, message.body, person.name, text.usual_signature(state))
     guides = work.session.scalar(own.filter_by(outcome="help")) or 0
     wasted = guides >= GUIDES_TO_ONE_PERSON or is_reaction(message.body)
-    if wasted and not text.needs_answer(protocol, message.body):
+    if wasted and not incoming.needs_answer:
         return None
     actor = actor_for(work, person, "sms", message.sender)
     site = only_site(work, actor)
     today = (site.local(work.now) if site else work.now).date()
-    move = text.begin(protocol, caller_of(work, actor, protocol), state, message.body, today)
-    return _Plan(protocol, trial.version, move, seen)
+    move = text.begin(protocol, caller_of(work, actor, protocol), state, incoming, today)
+    return _Plan(protocol, trial.version, move, seen, incoming=incoming)
 
 
 def _last_step(work: Work, call: Call | None) -> _Step | None:

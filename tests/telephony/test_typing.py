@@ -1,91 +1,29 @@
 """A text means the same however a phone or a habit dresses it, and is never guessed at."""
 
 import unicodedata
-from datetime import date
 
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ivrs.actions.oversight.calls import transcript
-from ivrs.dialogue import text
-from ivrs.dialogue.findings import Caller, Found, Place, SiteOpen
-from ivrs.dialogue.masking import hide_numbers
-from ivrs.dialogue.replies import resume
 from ivrs.dialogue.state import Request
 from ivrs.protocol import parse_protocol
 from ivrs.store.calls import Call
+from tests.telephony.texting import (
+    AT_ONCE,
+    MORE,
+    SIGNATURES,
+    STEPS,
+    STORED,
+    TRIAL,
+    TRUSTING,
+    UNSEEN,
+    ZEROS,
+    converse,
+    dressed,
+)
 from tests.world import BLIND, OPEN, PIN, every_carrier
-
-TODAY = date(2026, 2, 28)
-MORE = """
-[[questions]]
-name = "weight"
-ask = "Weight?"
-type = "number"
-unit = "kg"
-decimals = 3
-[[questions]]
-name = "nodes"
-ask = "Positive nodes?"
-type = "choice"
-choices = ["None", "1-3", "4 or more"]
-[[questions]]
-name = "dob"
-ask = "Born?"
-type = "date"
-"""
-FREE = '[[questions]]\nname = "ward"\nask = "Ward?"\ntype = "text"\n'
-TRUSTING = "\n[text]\ntrust_mobile = true\n"
-TRIAL = parse_protocol(OPEN + MORE + FREE)
-CALLER = Caller(1, "101", ("randomise", "code"), "en", "", name="Ines Vale")
-STORED = {
-    **{"consent": "yes", "sex": "Male", "age": "59", "weight": "70.5", "nodes": "1-3"},
-    **{"dob": "1960-04-03", "ward": "Bay 7"},
-}
-STEPS = ["colon rnd", "1001", "yes", "male", "59", "70.5", "1-3", "03/04/1960", "Bay 7", PIN]
-AT_ONCE = ["colon rnd 1001 male 59 yes 70.5 1-3 03/04/1960", "Bay 7", PIN]
-
-
-def converse(texts, protocol=TRIAL, country="GB"):
-    """The last state and what it asked for, and all that the log shows."""
-    state, log = None, []
-    for body in texts:
-        before = state if state and text.continues(protocol, state, body) else None
-        if before:
-            state, out = text.receive(protocol, before, body)
-        else:
-            state, out = text.begin(protocol, CALLER, state, body, TODAY)
-        while isinstance(out, Request) and out.action in ("open_site", "look_up"):
-            place = SiteOpen(Place("01", "Exeter", TODAY, country), "en", "")
-            found = place if out.action == "open_site" else Found(state.form.subject)
-            state, out = resume(protocol, state, found)
-        log.append(text.logged(protocol, before, body, state))
-        if not isinstance(out, Request) and state.step != "question":
-            log += [hide_numbers(line.text) for line in (*out.told, *out.asked)]
-    return state, out, " | ".join(log)
-
-
-# Arabic, Persian, Devanagari, Bengali, Thai, Burmese, full-width and mathematical bold.
-ZEROS = "0٠۰०০๐၀０𝟎"
-UNSEEN = "\u200b\u200c\u200d\u200e\u200f\u202a\u202c\u2060\u2066\u2069\ufeff\u00ad\ufe0f\u061c"
-SIGNATURES = [
-    *("", "\n-Dr Ames", "\n- Dr. J. Ames, ICU", "\n--\nSam Holt\nExeter", "\n~Ines", "\n—J Núñez"),
-    *("\n\nSent from my iPhone", "\nEnvoyé de mon iPhone", "\nThanks", "\nKind regards,\nInes"),
-    *("\n-Dr Ames bleep 1234", "\r\nthanks ines", "\n-Dr M Ames +44 7700 900123"),
-]
-
-
-@st.composite
-def dressed(draw, body):
-    zero = ord(draw(st.sampled_from(ZEROS)))
-    body = "".join(chr(zero + int(c)) if c.isdigit() else c for c in body)
-    body += draw(st.sampled_from(["", ".", "!", "。", "...", " ", ". ", " 👍", " :)"]))
-    for _ in range(draw(st.integers(0, 3))):
-        at = draw(st.integers(0, len(body)))
-        body = body[:at] + draw(st.sampled_from(UNSEEN)) + body[at:]
-    body = body.replace(" ", draw(st.sampled_from([" ", "\u00a0", "  ", "\u202f"])))
-    return body + draw(st.sampled_from(SIGNATURES))
 
 
 @settings(max_examples=120)
@@ -287,40 +225,6 @@ def test_years_are_the_unit_of_an_age_only_if_nothing_else_could_be(ask, most, r
     trial = OPEN.replace("What is the patient's age in years?", ask).replace("110", str(most))
     state = converse(["colon rnd 1001 m", "yes", "20 years"], parse_protocol(trial))[0]
     assert ("age" in state.form.answers) == read
-
-
-NOT_SIGNATURES = [
-    *("\n- One kit damaged", " - Box was warm", "\n- Hold on", "\n- Abort", "\n- Hasn't signed"),
-    *("\nDr Ames says hold off", " - Declined", "\n-Unwell", "\n-لا توقف", "\n- Libras", " -"),
-    *("\nSent from ward, wrong age, should be 69", " sent from wrong chart", "\n-Négatif", "\n-"),
-    *("\nNurse says she has withdrawn", "\nThanks but not yet", "\n- Consent Pending"),
-]
-_WORDS = st.text("abcdefghijklmnopqrstuvwxyz", min_size=4, max_size=8)
-REMARKS = st.sampled_from(NOT_SIGNATURES) | st.builds(
-    lambda mark, first, rest: mark + " ".join([first.title(), *rest]),
-    st.sampled_from(["\n", "\n-", "\n- ", " - ", "\nThanks. ", "\nSent from "]),
-    _WORDS,
-    st.lists(_WORDS, max_size=3),
-)
-
-
-@settings(max_examples=150)
-@given(REMARKS)
-def test_a_text_with_a_remark_after_it_never_acts_at_once(remark):
-    trusting, command = parse_protocol(OPEN + TRUSTING), "colon rnd 1001 m 59 yes"
-    assert not isinstance(converse([command + remark], trusting)[1], Request)
-    for confirming in ["OK"] if remark.strip() == "-" else ["OK", PIN]:
-        texts = ["colon rnd 1001 m 59", "yes", confirming + remark]
-        assert not isinstance(converse(texts, trusting)[1], Request)
-    assert not text.only_agrees(trusting, "OK" + remark, lately_asked=False)
-
-
-@pytest.mark.parametrize("signature", ["\n-Sam", "\n~núria", "\n-山田", "\n--\nSam\nSt Mary's"])
-def test_a_signature_that_is_not_a_known_name_is_known_once_it_has_been_seen(signature):
-    state, request, _ = converse([each + signature for each in STEPS])
-    assert (request, state.form.answers) == (Request("sign_in", PIN), STORED)
-    unseen = converse([*STEPS[:-1], PIN + signature])[1]
-    assert unseen.asked[0].text == "Not confirmed. To confirm, send no other words."
 
 
 @pytest.mark.parametrize(
