@@ -39,12 +39,13 @@ _POST = (
 )
 # A way to reach them, or their post.
 _DETAILS = re.compile(
-    r"\b(?i:bleep|ext|tel|ward|pager|poste)\b\W*[0-9][0-9 ]*|(?:\+|\(?\b0)[0-9 ()]{9,}$"
+    r"\b(?i:bleep|ext|ward|pager|poste)\b\W*[0-9]+|\b(?i:tel)\b\W*[0-9][0-9 ]*"
+    r"|(?:\+|\(?\b0)[0-9 ()]{9,}$"
     rf"|\(?\b[0-9]{{3}}\)?[ -][0-9]{{3}}[ -][0-9]{{4}}$|[,( ] ?{_POST}\b\)?"
 )
 _WORKPLACE = re.compile(rf"{_POST}|.+ (?i:hospital|infirmary|clinic)|(?i:h[oô]pital|chu) .+")
 _PARTICLES = {"de", "del", "la", "le", "van", "von", "der", "da", "di", "al", "el", "bin", "of"}
-_ALSO_WORDS = "AIOUY"  # as in "I Disagree"
+_ALSO_WORDS = "AINOUXY"  # as in "I Disagree", or an X for "cancel"
 # A line with one of these may correct or withdraw what came before it.
 _TELLING = re.compile(
     r"no|not|non|pas|\w+n't|dont|cannot|never|wait|hold|stop"
@@ -54,7 +55,7 @@ _TELLING = re.compile(
     r"|different|other|patient\w*|pt|subject|died|dead|deceased|allerg\w+|pregnant|says"
     r"|damaged|missing|broken|found|kits?|erreur|annul\w+|attend(?:s|ez|re)|arret\w*|mauvais\w*"
     r"|deja|autre|decede\w*|esper[ae]|paciente|equivoc\w+|incorrect\w*|otr[oa]|fallec\w+"
-    r"|ve|neg|pos|(nega|posi)ti\w+|minus|plus|moins|menos|zero|coli|diff|pylori|dimer|cell|ray"
+    r"|ve|neg|pos|(nega|posi)ti\w+|minus|plus|moins|menos|zero|coli|diff|pylori|dimer|cell|transfer\w*"
 )
 
 
@@ -68,11 +69,14 @@ def certainty(lines: list[str], answers: Collection[str], sender: str = "") -> C
     """`answers` are the trial's options, as they are compared. `sender` is a registered name."""
     each = [_of_line(line, answers, sender) for line in lines]
     first = lines[0]
-    opened = re.match(MARK, first) or FAREWELL.match(first) or each[0] == Certainty.SURE
+    full_name = " " in first and first[0].isupper()
+    opened = (
+        re.match(MARK, first) or FAREWELL.match(first) or full_name or each[0] == Certainty.SURE
+    )
     if not opened or Certainty.NONE in each or lines == ["-"]:  # a lone dash may be a minus
         return Certainty.NONE
     named = [(line, level) for line, level in zip(lines, each, strict=True) if _name_in(line)]
-    if first == "--" and named and " " in named[0][0]:  # the line that mail programs put above one
+    if first == "--" and len(named) > 1 and " " in named[0][0]:  # a mail program's whole block
         return Certainty.SURE
     more = [level for line, level in named[1:] if not _WORKPLACE.fullmatch(line)]
     return min([named[0][1], *more]) if named else Certainty.SURE
@@ -107,7 +111,8 @@ def _of_line(line: str, answers: Collection[str], sender: str) -> Certainty:
         return Certainty.NONE
     initialled = len(words) > 1 and len(words[0]) == 1 and words[0] not in _ALSO_WORDS
     surname = len(whole) == 1 and words[-1][0].isupper() and not words[-1].isupper()
-    sure = surname and not lower and (initialled or (titled and titled[1]))
+    short_title = titled and titled[1] and not titled[1].isupper()  # not as in "PR Bleed"
+    sure = surname and not lower and (initialled or short_title)
     return Certainty.SURE if sure else Certainty.LIKELY
 
 

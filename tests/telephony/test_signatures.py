@@ -21,6 +21,7 @@ NOT_SIGNATURES = [
     *("\n-Dr Ames - Reconsider", "\n- Nurse Vetoed", "\n-DR VETOED", "\n- I Retract"),
     *("\nThanks. Family Unhappy", "\nSent from 02", "\n-Dr Ames 100200300", "\n--\nReconsider"),
     *("\n- Mauvais Dossier", "\n- Ya Aleatorizado", "\n- C Diff", "\n-Dr Ames Vetoed"),
+    *(" - PR Bleed", "\n--\nSecond Thoughts", "\n-Dr Ames ward 7 69", "\n- X Abandon"),
 ]
 _WORDS = st.text("abcdefghijklmnopqrstuvwxyz", min_size=4, max_size=8)
 REMARKS = st.sampled_from(NOT_SIGNATURES) | st.builds(
@@ -102,7 +103,16 @@ def test_a_randomisations_name_is_not_taken_for_a_signature():
 
 @pytest.mark.parametrize(
     "signature",
-    [" -Dr Ames", " - Sam", "\nInes Vale", "\n-Dr Jane Ames\nOncology", " Sent from my iPhone"],
+    [
+        " -Dr Ames",
+        " - Sam",
+        "\nInes Vale",
+        "\n-Dr Jane Ames\nOncology",
+        " Sent from my iPhone",
+        "\nSam Holt",
+        "\nDr Jane Ames",
+        "\n-Dr Ray",
+    ],
 )
 def test_a_phones_own_signature_is_left_out_of_free_text_too(signature):
     state, request, _ = converse([each + signature for each in STEPS])
