@@ -6,16 +6,9 @@ of thousands of trials. The chances come from the live engine's own rules.
 
 from engine.simulation.plan import Plan
 from engine.simulation.population import Population, Profiles
+from engine.simulation.redrawing import Allocated, Corrected, Event, Withdrawn
 from engine.simulation.replay import allocations
-from engine.simulation.rerandomisation import (
-    Allocated,
-    Corrected,
-    Event,
-    Rerandomisation,
-    Withdrawn,
-    concurrent,
-    rerandomise,
-)
+from engine.simulation.rerandomisation import Rerandomisation, concurrent, rerandomise
 from engine.simulation.summary import Imbalance, Proportion, Summary, simulate
 
 __all__ = [

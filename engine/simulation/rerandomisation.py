@@ -1,58 +1,26 @@
 """The re-randomisation test: how unusual is a trial's result among the allocations that its
 design could have made, for the same subjects in the same order?"""
 
-from collections import defaultdict
-from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from math import isfinite
 
 import numpy as np
 
-from engine.allocation import Allocation
 from engine.checks import is_whole
-from engine.design import Design
 from engine.errors import EngineError
-from engine.keys import Keys, Levels
-from engine.parts import Blocks, Factor, Minimisation, PreparedList
-from engine.simulation.arrays import Array, integer_type, pick
+from engine.parts import PreparedList
 from engine.simulation.binomial import exact_interval
-from engine.simulation.blocks import next_in_block
-from engine.simulation.cases import MinimisationCases
 from engine.simulation.cores import in_order
 from engine.simulation.plan import batch_size, generator
+from engine.simulation.redrawing import Allocated, Event, redraw
+from engine.simulation.redrawing import Corrected as Corrected
+from engine.simulation.redrawing import Draws as Draws
+from engine.simulation.redrawing import Withdrawn as Withdrawn
 
 # Differences that are equal but for the order of their additions must count as equal.
 _ROUNDING = 1e-10
-REFUSED = -1
-"""In place of a virtual arm, where a subject could not have the arm that their sibling drew."""
-
-
-@dataclass(frozen=True)
-class Allocated:
-    design: Design
-    """The version in force at the time, with just the arms that this subject could have had."""
-    allocation: Allocation
-    scope: Hashable = None
-    """Subjects share a tally only if this is the same, as it is within a period."""
-    sibling: int | None = None
-    """The number of an earlier allocation, whose arm this subject was given with no draw."""
-
-
-@dataclass(frozen=True)
-class Corrected:
-    number: int
-    levels: Levels
-
-
-@dataclass(frozen=True)
-class Withdrawn:
-    number: int
-
-
-Event = Allocated | Corrected | Withdrawn
-Draws = Callable[[int], tuple[Array, Array]]
-"""Given an allocation's number: each replicate's draw, and its draw for a block's size."""
 
 
 @dataclass(frozen=True)
@@ -206,95 +174,3 @@ def _check(
         )
     if set(groups[0]) & set(groups[1]):
         raise EngineError("An arm cannot be on both sides of a comparison. Name two others.")
-
-
-def redraw(history: Sequence[Event], replicates: int, draws: Draws) -> Iterator[tuple[int, Array]]:
-    """Each allocation's number, and in each replicate its own design's virtual arm, from 0."""
-    trials = _Trials(len(history), replicates)
-    # Only subjects who are later corrected, withdrawn or followed need to be remembered.
-    revisited = {e.sibling if isinstance(e, Allocated) else e.number for e in history}
-    drawn: dict[int, tuple[Allocated, Array]] = {}
-    counted: dict[int, Levels] = {}
-    for event in history:
-        if isinstance(event, Allocated):
-            number, levels = event.allocation.number, event.allocation.levels
-            draw, size_draw = draws(number)
-            if event.sibling is None:
-                chosen = trials.allocate(event, draw, size_draw)
-            else:
-                chosen = _following(event.design, *drawn[event.sibling], draw)
-            minimised = isinstance(event.design.method, Minimisation)
-            if minimised:
-                trials.count(event, levels, chosen, 1)
-            if number in revisited:
-                drawn[number] = event, chosen
-                counted |= {number: levels} if minimised else {}
-            yield number, chosen
-        elif event.number in counted:
-            made, chosen = drawn[event.number]
-            trials.count(made, counted.pop(event.number), chosen, -1)
-            if isinstance(event, Corrected):
-                trials.count(made, event.levels, chosen, 1)
-                counted[event.number] = event.levels
-
-
-def _following(design: Design, sibling: Allocated, theirs: Array, draws: Array) -> Array:
-    """The sibling's arm, as one of its virtual arms at random, which is how `manual` counts it."""
-    own, names = design.virtual_names, (*sibling.design.virtual_names, None)
-    firsts = np.array([own.index(name) if name in own else REFUSED for name in names])
-    copies = np.array([own.count(name) for name in names])
-    chosen: Array = firsts.take(theirs) + (draws * copies.take(theirs)).astype(np.intp)
-    return chosen
-
-
-class _Trials:
-    """The live engine's tallies, with a count for each replicate in place of each count."""
-
-    def __init__(self, subjects: int, replicates: int) -> None:
-        self._subjects = subjects
-        self._replicates = replicates
-        self._tallies: dict[tuple[Hashable, str], Array] = {}
-        self._opened: dict[tuple[Hashable, str], Array] = defaultdict(
-            lambda: np.zeros(replicates, np.int32)
-        )
-        self._finders: dict[int, MinimisationCases] = {}
-        self._keys: dict[int, Keys] = {}
-
-    def allocate(self, event: Allocated, draws: Array, size_draws: Array) -> Array:
-        """It uses up a block's slot. Minimisation is left to `count` the subject."""
-        design, allocation, method = event.design, event.allocation, event.design.method
-        if allocation.manual or isinstance(method, PreparedList):
-            return np.full(self._replicates, allocation.virtual_arm - 1)
-        keys = design.keys.of(allocation.levels)
-        if isinstance(method, Minimisation) and allocation.number > method.run_in:
-            if id(design) not in self._finders:
-                self._finders[id(design)] = MinimisationCases(design.minimiser, self._subjects)
-            counts = np.stack([self._row(event, key) for key in keys], axis=1)
-            cases, which = self._finders[id(design)].find(counts)
-            return cases.choose(which, draws)
-        if isinstance(method, Blocks):
-            [key] = keys
-            used, opened = self._row(event, key), self._opened[event.scope, key]
-            chosen, opened[:] = next_in_block(design, method, used, opened, draws, size_draws)
-            self.count(event, allocation.levels, chosen, 1)
-            return chosen
-        return pick(np.array(design.by_ratio.bounds[:-1])[:, None], draws)
-
-    def count(self, event: Allocated, levels: Levels, chosen: Array, change: int) -> None:
-        design = event.design
-        if id(design) not in self._keys:
-            # A correction may give a level that was added after the subject's own version.
-            factors = [Factor(factor.name, None) for factor in design.factors]
-            self._keys[id(design)] = Keys(factors, design.method)
-        changes = (np.arange(len(design.virtual_arms))[:, None] == chosen) * np.int16(change)
-        for key in self._keys[id(design)].of(levels):
-            row = self._row(event, key)
-            row += changes
-
-    def _row(self, event: Allocated, key: str) -> Array:
-        shape = len(event.design.virtual_arms), self._replicates
-        if (row := self._tallies.get((event.scope, key))) is None:
-            row = self._tallies[event.scope, key] = np.zeros(shape, integer_type(self._subjects))
-        if row.shape != shape:
-            raise EngineError("Designs with other arms or ratios need a scope of their own.")
-        return row
