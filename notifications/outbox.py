@@ -8,14 +8,16 @@ from collections.abc import Iterable
 from contextlib import nullcontext
 from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
+from functools import cache
 from typing import Any, Literal
 
-from sqlalchemy import delete, func, insert, or_, select, text
+from sqlalchemy import bindparam, delete, func, insert, or_, select, text
 from sqlalchemy.dialects import postgresql, sqlite
 from sqlalchemy.orm import Session, undefer
 
 from notifications.binding import Extras, bind, contents_of, fresh_contents, rebinding
 from notifications.encryption import Cipher, decrypt_body
+from notifications.statements import FEW, run
 from notifications.tables import CHANNELS, EVERY_LINE, UNSENT, Base, Channel, Message, Unreachable
 
 __all__ = [
@@ -92,12 +94,14 @@ def add(session: Session, drafts: Iterable[Draft], cipher: Cipher, now: datetime
     rows = [_row(draft, cipher, now) for draft in drafts]
     if not rows:
         return []
-    connection = session.connection()
-    if connection.dialect.name == "postgresql" and now.tzinfo is UTC:
+    if session.connection().dialect.name == "postgresql" and now.tzinfo is UTC:
         # Its driver parses a statement with this many parameters afresh each time, which is slow.
-        added = connection.execute(_INSERT_JSON, {"rows": json.dumps(rows, default=_literal)})
+        added = run(session, _INSERT_JSON, {"rows": json.dumps(rows, default=_literal)})
+    elif len(rows) <= FEW:
+        values = {f"{name}_{at}": row[name] for at, row in enumerate(rows) for name in _GIVEN}
+        added = run(session, _inserting(len(rows)), values)
     else:
-        added = connection.execute(_INSERT, rows)
+        added = run(session, _INSERT, *rows)
     # Ids rise in the order of the rows. Asking SQLAlchemy to keep that order instead would
     # cost an INSERT a row on SQLite.
     return [Ticket(*row) for row in sorted(map(tuple, added))]
@@ -105,12 +109,22 @@ def add(session: Session, drafts: Iterable[Draft], cipher: Cipher, now: datetime
 
 _MESSAGES = Base.metadata.tables[Message.__tablename__]
 _INSERT = insert(_MESSAGES).returning(_MESSAGES.c.id, _MESSAGES.c.urgent)
-_GIVEN = ", ".join(column.name for column in _MESSAGES.c if column.name != "id")
+_GIVEN = [column.name for column in _MESSAGES.c if column.name != "id"]
 _INSERT_JSON = text(
-    f"INSERT INTO {_MESSAGES.name} ({_GIVEN}) SELECT {_GIVEN} "
+    f"INSERT INTO {_MESSAGES.name} ({', '.join(_GIVEN)}) SELECT {', '.join(_GIVEN)} "
     f"FROM json_populate_recordset(NULL::{_MESSAGES.name}, CAST(:rows AS json)) "
     "RETURNING id, urgent"
-)
+).columns(_MESSAGES.c.id, _MESSAGES.c.urgent)
+
+
+@cache
+def _inserting(count: int) -> object:
+    return _INSERT.values(
+        [
+            {name: bindparam(f"{name}_{at}", type_=_MESSAGES.c[name].type) for name in _GIVEN}
+            for at in range(count)
+        ]
+    )
 
 
 def _literal(value: bytes | datetime) -> str:

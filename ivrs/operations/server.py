@@ -1,6 +1,7 @@
 """The web processes, under gunicorn."""
 
 import errno
+import gc
 import logging
 import re
 import socket
@@ -20,6 +21,7 @@ GRACE_SECONDS = 25  # Heroku kills at 30
 PORT_WAIT_SECONDS = 8
 # Longer than a proxy keeps an idle connection (Heroku's: 90), or it could use one as it closes.
 KEEP_ALIVE_SECONDS = 95
+YOUNG_OBJECTS = 10_000  # between collections; with Python's own 700, each step would have several
 
 log = logging.getLogger(__name__)
 
@@ -82,6 +84,8 @@ def run(app: Flask, descriptor: int, processes: int) -> None:
         "keepalive": KEEP_ALIVE_SECONDS,
         "control_socket_disable": True,
     }
+    gc.freeze()  # or a caller now and then waits while all that was imported is looked over
+    gc.set_threshold(YOUNG_OBJECTS)
     _Arbiter(_Application(app, options)).run()
 
 

@@ -1,10 +1,17 @@
 """What the tables share."""
 
+from collections.abc import Mapping
 from datetime import datetime
-from typing import Annotated, Any
+from typing import Annotated, Any, TypeVar
 
 from sqlalchemy import JSON, ColumnElement, ForeignKey, MetaData, case, select
-from sqlalchemy.orm import DeclarativeBase, Mapped, mapped_column
+from sqlalchemy.orm import (
+    DeclarativeBase,
+    Mapped,
+    Session,
+    make_transient_to_detached,
+    mapped_column,
+)
 
 from notifications import tables as outbox
 
@@ -27,6 +34,17 @@ class Base(DeclarativeBase):
         list[int]: JSON,
         list[str]: JSON,
     }
+
+
+Row = TypeVar("Row", bound=Base)
+
+
+def attach(session: Session, row: Row, values: Mapping[str, Any]) -> Row:
+    """Make a new object stand for a stored row, as if a query had loaded it with these values."""
+    vars(row).update(values)
+    make_transient_to_detached(row)
+    session.add(row)
+    return row
 
 
 def looked_up(column: Any, key: Any, *where: ColumnElement[bool]) -> ColumnElement[Any]:

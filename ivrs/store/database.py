@@ -13,6 +13,7 @@ from sqlalchemy.exc import ArgumentError, OperationalError
 from sqlalchemy.orm import Session
 
 from ivrs.errors import Refusal
+from notifications.statements import send
 
 WAIT_SECONDS = 10  # for a lock, unless a request has less time than that
 CONNECT_SECONDS = 5
@@ -66,8 +67,8 @@ class Database:
             self.writer = self.engine.execution_options(begin="BEGIN IMMEDIATE")
         else:
             self.engine = _postgresql(url)
-            self.reader = self.engine.execution_options(isolation_level="REPEATABLE READ")
-            self.writer = self.engine.execution_options(locking=True)
+            self.reader = self.engine.execution_options(level="REPEATABLE READ")
+            self.writer = self.engine
 
     def session(self, *, write: bool) -> Session:
         """A reading session sees one snapshot. Neither kind connects before its first statement."""
@@ -110,7 +111,7 @@ def _sqlite(url: str) -> Engine:
         if (wait := _milliseconds_left()) != connection.info.get("wait", WAIT_SECONDS * 1000):
             connection.connection.cursor().execute(f"PRAGMA busy_timeout={wait}")
             connection.info["wait"] = wait
-        connection.exec_driver_sql(connection.get_execution_options().get("begin", "BEGIN"))
+        send(connection, connection.get_execution_options().get("begin", "BEGIN"))
 
     @event.listens_for(engine, "reset")
     def reset(connection: Any, *_: Any) -> None:
@@ -141,7 +142,8 @@ def in_memory() -> Engine:
 
 
 def _postgresql(url: str) -> Engine:
-    engine = _engine(url, pool_pre_ping=True, connect_args={"connect_timeout": CONNECT_SECONDS})
+    # The driver begins nothing by itself, so that one round trip can begin and set the time-out.
+    engine = _engine(url, pool_pre_ping=True, connect_args={"autocommit": True})
 
     @event.listens_for(engine, "do_connect")
     def connect(dialect: Any, _: Any, arguments: Any, options: dict[str, Any]) -> Any:
@@ -152,12 +154,8 @@ def _postgresql(url: str) -> Engine:
 
     @event.listens_for(engine, "begin")
     def begin(connection: Connection) -> None:
-        if _deadline.get() is not None and connection.get_execution_options().get("locking"):
-            connection.exec_driver_sql(f"SET LOCAL lock_timeout = {_milliseconds_left()}")
-
-    @event.listens_for(engine, "connect")
-    def configure(connection: Any, _: Any) -> None:
-        connection.execute(f"SET lock_timeout = '{WAIT_SECONDS}s'")
-        connection.commit()
+        level = connection.get_execution_options().get("level", "READ COMMITTED")
+        wait = _milliseconds_left()
+        send(connection, f"BEGIN ISOLATION LEVEL {level}; SET LOCAL lock_timeout = {wait}")
 
     return engine

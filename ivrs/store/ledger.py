@@ -19,6 +19,7 @@ from sqlalchemy import (
     event,
     insert,
     inspect,
+    null,
     select,
     update,
 )
@@ -30,6 +31,7 @@ from ivrs.store.base import Base
 from ivrs.store.installation import Fact
 from ivrs.store.keys import Keys
 from ivrs.store.seals import INSTALLATION, SEAL, Values
+from notifications.statements import run
 
 ACCOUNTS_FACT = "ledger of accounts"
 # The accounts' ledger counts its changes, and a trial's notes the count whenever both change. So
@@ -44,7 +46,8 @@ def table_of(kind: type[Base] | Base) -> Table:
 
 
 def values_of(row: Base) -> dict[str, Any]:
-    return {name: getattr(row, name) for name in _names(table_of(row))}
+    loaded = vars(row)
+    return {n: loaded[n] if n in loaded else getattr(row, n) for n in _names(table_of(row))}
 
 
 @cache
@@ -53,12 +56,14 @@ def _names(table: Table) -> list[str]:
 
 
 @cache
+def _keys(table: Table) -> list[str]:
+    return table.primary_key.columns.keys()
+
+
+@cache
 def _inserting(table: Table, *, with_ids: bool) -> Insert:
-    return (
-        insert(table).returning(table.c.id, table.c.get(SEAL, table.c.id))
-        if with_ids
-        else insert(table)
-    )
+    seal = table.c[SEAL] if SEAL in table.c else null().label(SEAL)
+    return insert(table).returning(table.c.id, seal) if with_ids else insert(table).inline()
 
 
 @cache
@@ -72,11 +77,21 @@ class Ledger:
     def __init__(self, session: Session, keys: Keys) -> None:
         self.session, self.keys = session, keys
         self.changes: dict[str, Counter[str]] = defaultdict(Counter)
+        self._intact: dict[tuple[str, str], Values] = {}
         session.info[Ledger] = self
+
+    def is_intact(self, table: str, values: Values) -> bool:
+        """A row is usually checked when it is used, and again when it is changed."""
+        key = (table, values[SEAL])
+        if self._intact.get(key) != values:
+            if not seals.is_intact(self.keys, table, values):
+                return False
+            self._intact[key] = dict(values)
+        return True
 
     def seal(self, table: Table, new: Values, old: Values | None = None) -> dict[str, Any]:
         """A broken seal stays broken, so that an honest change cannot hide a dishonest one."""
-        if SEAL not in table.c or (old and not seals.is_intact(self.keys, table.name, old)):
+        if SEAL not in table.c or (old and not self.is_intact(table.name, old)):
             return dict(new)
         return {**new, SEAL: seals.row_seal(self.keys, table.name, new)}
 
@@ -95,11 +110,11 @@ class Ledger:
         `ids` if they are sealed or it is just one row."""
         stored = [self.seal(table, row) for row in rows]
         ids = ids or (SEAL in table.c and "id" in table.c)
-        result = self.session.connection().execute(_inserting(table, with_ids=ids), stored)
+        result = run(self.session, _inserting(table, with_ids=ids), *stored)
         if ids:
             by_seal = {row.get(SEAL): row for row in stored}
             for id_, seal in result:
-                by_seal[seal if SEAL in table.c else None]["id"] = id_
+                by_seal[seal]["id"] = id_
         for row in stored:
             self.enter(owner, table.name, None, row)
         return stored
@@ -112,9 +127,9 @@ class Ledger:
         for old, values in changes:
             stored.append(new := self.seal(table, {**old, **values}, old))
             self.enter(owner, table.name, old, new)
-            which = {f"its_{key.name}": old[key.name] for key in table.primary_key}
+            which = {f"its_{name}": old[name] for name in _keys(table)}
             parameters.append({**which, **values, **({SEAL: new[SEAL]} if SEAL in new else {})})
-        self.session.connection().execute(_updating(table), parameters)
+        run(self.session, _updating(table), *parameters)
         return stored
 
     def post_accounts(self) -> dict[str, str]:

@@ -2,11 +2,14 @@
 
 from datetime import datetime
 
-from sqlalchemy import ForeignKey, Index, UniqueConstraint, select
-from sqlalchemy.orm import Mapped, joinedload, mapped_column, relationship
+from sqlalchemy import ForeignKey, Index, UniqueConstraint, bindparam, select
+from sqlalchemy.orm import Mapped, Session, joinedload, mapped_column, relationship
+from sqlalchemy.orm.attributes import set_committed_value
 
-from ivrs.store.base import Base, Id, Sealed, TrialId
+from ivrs.store.base import Base, Id, Sealed, TrialId, attach
 from ivrs.store.sites import Site
+from ivrs.store.trials import Trial
+from notifications.statements import run
 
 
 class Person(Sealed, Base):
@@ -51,6 +54,40 @@ class Posting(Sealed, Base):
 
 
 with_sites = select(Person).options(joinedload(Person.postings).joinedload(Posting.site))
+_KINDS = (Trial, Person, Posting, Site)
+_NAMES = [[*kind.__table__.c.keys(), *["phone"] * (kind is Trial)] for kind in _KINDS]
+_BY_ID = with_sites.add_columns(Trial).join(Trial).where(Person.id == bindparam("id"))
+_COLUMNS_BY_ID = (
+    select(*(getattr(kind, n) for kind, names in zip(_KINDS, _NAMES, strict=True) for n in names))
+    .select_from(Person)
+    .join(Trial)
+    .outerjoin(Posting)
+    .outerjoin(Site, Site.id == Posting.site_id)
+    .where(Person.id == bindparam("id"))
+)
+
+
+def load_person(session: Session, person_id: int) -> tuple[Person, Trial] | None:
+    """Afresh, with their sites and their trial, in one query."""
+    if session.identity_map or session.new:
+        afresh = {"populate_existing": True}
+        found = session.execute(_BY_ID, {"id": person_id}, execution_options=afresh)
+        return next(((row.Person, row.Trial) for row in found.unique()), None)
+    # Most steps of a call begin so. With no objects to bring up to date, this is twice as fast.
+    rows = [
+        [dict(zip(names, values, strict=False)) for names in _NAMES]
+        for values in map(iter, run(session, _COLUMNS_BY_ID, {"id": person_id}))
+    ]
+    if not rows:
+        return None
+    trial, person = attach(session, Trial(), rows[0][0]), attach(session, Person(), rows[0][1])
+    postings = []
+    for _, _, posting, site in rows:
+        if site["id"] is not None:
+            postings.append(attach(session, Posting(), posting))
+            set_committed_value(postings[-1], "site", attach(session, Site(), site))
+    set_committed_value(person, "postings", postings)
+    return person, trial
 
 
 class UnblindedIdentity(Base):

@@ -38,13 +38,18 @@ OWNED_THROUGH = {
     "dispensings": ("subject_id", "subjects"),
     "kit_events": ("kit_id", "kits"),
 }
+_AS_THEY_ARE = {str, int, bool, list, dict}
 
 
 def _plain(values: Values) -> dict[str, Any]:
     """The same from either database. A row's id is not known until it has been stored."""
     plain = {}
     for name, value in values.items():
-        if isinstance(value, datetime):
+        if value is None:
+            continue
+        if type(value) in _AS_THEY_ARE:
+            pass
+        elif isinstance(value, datetime):
             value = (
                 value.astimezone(UTC) if value.tzinfo else value.replace(tzinfo=UTC)
             ).isoformat()
@@ -52,7 +57,7 @@ def _plain(values: Values) -> dict[str, Any]:
             value = value.isoformat()
         elif isinstance(value, bytes):
             value = value.hex()
-        if value is not None and name != SEAL and (name != "id" or isinstance(value, str)):
+        if name != SEAL and (name != "id" or isinstance(value, str)):
             plain[name] = value
     return plain
 

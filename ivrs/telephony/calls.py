@@ -25,6 +25,7 @@ from ivrs.store.people import Person
 from ivrs.store.trials import DEFAULT_CARRIER
 from ivrs.telephony.steps import Connection, Requests, checked_pin, take_turn
 from ivrs.telephony.stray_pins import is_keyed_pin
+from notifications.statements import run
 
 MOST_STEPS = 500
 RETRIES_WITHIN = timedelta(seconds=30)
@@ -140,7 +141,7 @@ def _with_secret(gateway: Gateway, sid: str, spoken: Spoken) -> Spoken:
         return spoken
     with gateway.write() as work:
         wanted = {"sid": sid, "number": spoken.next_step - 1}
-        last, *later = work.session.connection().execute(_SINCE, wanted).all()
+        last, *later = run(work.session, _SINCE, wanted)
         protocol, reply = work.protocol(last.trial_id, last.version), None
         if not (later or last.ended_at or work.now - last.at > RETRIES_WITHIN):
             call = Connection.of(last)
@@ -152,7 +153,7 @@ def _with_secret(gateway: Gateway, sid: str, spoken: Spoken) -> Spoken:
 
 
 def _press(work: Work, sid: str, step: int, keys: str) -> Spoken:
-    rows = work.session.connection().execute(_SINCE, {"sid": sid, "number": step - 1}).all()
+    rows = run(work.session, _SINCE, {"sid": sid, "number": step - 1})
     if not rows or rows[0].number != step - 1:
         return notice("call_over")
     last = rows[-1]

@@ -23,7 +23,7 @@ from ivrs.actions.setup.lines import country_at_work
 from ivrs.actions.setup.sites import find_site, only_site
 from ivrs.actions.supply.dispensing import dispensable, given_kits_in, just_given, kits_so_far
 from ivrs.actions.supply.screening import require_screened
-from ivrs.actions.supply.shipments import shipments
+from ivrs.actions.supply.shipments import has_shipments
 from ivrs.dialogue.findings import (
     Caller,
     Candidate,
@@ -57,7 +57,7 @@ def caller_of(work: Work, actor: Actor, protocol: Protocol) -> Caller:
     tasks = tuple(task for task, permission in _NEEDS.items() if actor.can(permission))
     if protocol.screening and actor.can(Can.RANDOMISE):
         tasks += ("screen",)
-    if actor.can(Can.HOLD_STOCK) and work.session.scalar(shipments(actor).limit(1)):
+    if actor.can(Can.HOLD_STOCK) and has_shipments(work, actor):
         tasks += ("receive",)
     if protocol.later and actor.can(Can.RANDOMISE):
         tasks += ("further",)

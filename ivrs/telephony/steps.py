@@ -40,6 +40,7 @@ from ivrs.protocol.wording import MASK
 from ivrs.store.calls import Call, CallStep
 from ivrs.store.sites import Site
 from ivrs.telephony import code_breaks, look_ups, supply
+from notifications.statements import run
 
 _INSERT = insert(CallStep.metadata.tables[CallStep.__tablename__])
 _CALLS = Call.metadata.tables[Call.__tablename__]
@@ -100,7 +101,8 @@ def take_turn(
         wording = work.protocol(call.trial_id) if isinstance(reply, Ineligible) else protocol
         state, output = resume(wording, state, reply)
     turn = Turn(heard(state), state, output)
-    work.session.connection().execute(
+    run(
+        work.session,
         _INSERT,
         {
             "call_id": call.id,
@@ -140,7 +142,7 @@ def _would_store_pin(state: State, request: Request) -> bool:
 
 
 def _update(work: Work, calls: list[int], values: dict[str, object]) -> None:
-    work.session.connection().execute(_UPDATE, [{"call": call, **values} for call in calls])
+    run(work.session, _UPDATE, *({"call": call, **values} for call in calls))
 
 
 @dataclass
@@ -161,7 +163,7 @@ class Requests:
         try:
             with self.work.attempt(first=first):
                 if state.step in ("confirm", "doubt"):
-                    self.work.lock(self.call.trial_id)  # so the caller need be read only once
+                    self.work.lock_unread(self.call.trial_id)  # so the caller is read only once
                 if request.action == "sign_in":
                     return self._sign_in(state)
                 if request.action == "acknowledge" and not state.ringing:

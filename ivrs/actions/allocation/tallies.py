@@ -12,7 +12,7 @@ from ivrs.actions.setup.randomisations import Scope, next_place
 from ivrs.protocol import Protocol
 from ivrs.store.allocations import TallyRow
 from ivrs.store.ledger import table_of
-from ivrs.store.seals import is_intact
+from notifications.statements import run
 
 _ROWS = table_of(TallyRow)
 _SCOPE = ("trial_id", "randomisation", "period", "available")
@@ -42,9 +42,9 @@ def rows_for(work: Work, scope: Scope, keys: list[str]) -> Iterator[engine.Tally
     work.lock(scope.trial)
     values = (scope.trial, scope.randomisation, scope.period, json.dumps(scope.available))
     columns = dict(zip(_SCOPE, values, strict=True))
-    rows = work.session.connection().execute(_SOME, {**columns, "keys": keys}).all() if keys else []
+    rows = run(work.session, _SOME, {**columns, "keys": tuple(keys)}) if keys else []
     stored = {row.key: row._asdict() for row in rows}
-    if not all(is_intact(work.keys, _ROWS.name, row) for row in stored.values()):
+    if not all(work.ledger.is_intact(_ROWS.name, row) for row in stored.values()):
         raise altered(_ROWS.name)
     tally = {key: list(row["counts"]) for key, row in stored.items()}
     yield tally

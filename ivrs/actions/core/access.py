@@ -5,22 +5,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from enum import Enum
 
-from sqlalchemy import bindparam, func, select
+from sqlalchemy import func, select
 
 from ivrs.actions.core.gateway import Work
 from ivrs.errors import Denied
 from ivrs.protocol.catalogue import refusal
 from ivrs.store.accounts import WebSession
 from ivrs.store.api_keys import ApiKey
-from ivrs.store.people import Person, with_sites
+from ivrs.store.people import Person, load_person
 from ivrs.store.trials import Trial, TrialVersion
-
-_BY_ID = (
-    with_sites.add_columns(Trial)
-    .join(Trial)
-    .where(Person.id == bindparam("id"))
-    .execution_options(populate_existing=True)
-)
 
 
 class Can(Enum):
@@ -136,12 +129,11 @@ def _still_granted(work: Work, trial_id: str) -> bool:
 
 
 def person_by_id(work: Work, person_id: int) -> Person | None:
-    """With their sites and their trial, in one query: most steps of a call begin with this."""
-    row = work.session.execute(_BY_ID, {"id": person_id}).unique().first()
-    if row is None:
+    """As they stand now, with their sites."""
+    if (found := load_person(work.session, person_id)) is None:
         return None
-    work.hold(row.Trial)
-    person: Person = row.Person
+    person, trial = found
+    work.hold(trial)
     if work.is_locked(person.trial_id):
         work.current[person.id] = person
     return person

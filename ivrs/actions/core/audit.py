@@ -12,6 +12,7 @@ from ivrs.errors import Refusal
 from ivrs.protocol.answers import tidy
 from ivrs.store.audit import AuditEntry
 from ivrs.store.keys import Keys
+from notifications.statements import run
 
 MAX_REASON = 1000
 
@@ -45,7 +46,7 @@ def audit(
         "reason": tidy(reason),
     }
     mac = _mac(work.keys, trial.audit_head, entry)
-    work.session.connection().execute(_INSERT, {**entry, "mac": mac})
+    run(work.session, _INSERT, {**entry, "mac": mac})
     trial.audit_length += 1
     trial.audit_head = head_after(work.keys, mac)
     return trial.audit_length

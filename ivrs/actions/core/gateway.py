@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from datetime import UTC, datetime
 
 from sqlalchemy import bindparam, event, inspect, select
-from sqlalchemy.orm import Session, make_transient_to_detached
+from sqlalchemy.orm import Session
 from sqlalchemy.orm.attributes import set_committed_value
 
 from ivrs.errors import Altered, Conflict, NotFound, Refusal
@@ -16,13 +16,14 @@ from ivrs.protocol.catalogue import refusal
 from ivrs.protocol.lines import lines_to, numbers_for
 from ivrs.settings import Settings
 from ivrs.store import schema, scratch, seals
-from ivrs.store.base import Base
+from ivrs.store.base import Base, attach
 from ivrs.store.keys import Keys
 from ivrs.store.ledger import Ledger, table_of, values_of
 from ivrs.store.people import Person
 from ivrs.store.trials import DEFAULT_CARRIER, Line, Trial, TrialVersion
 from notifications import lines, outbox
 from notifications.queue import Waker
+from notifications.statements import run
 
 # "No key update" lets calls, which only refer to the trial, go on beside an allocation.
 _LOCK = (
@@ -31,6 +32,7 @@ _LOCK = (
     .with_for_update(key_share=True)
     .execution_options(populate_existing=True)
 )
+_LOCK_UNREAD = _LOCK.with_only_columns(Trial.id)
 
 log = logging.getLogger(__name__)
 
@@ -159,6 +161,8 @@ class Work:
         return self.gateway.keys
 
     def trial(self, trial_id: str) -> Trial:
+        if trial_id in self._locked:
+            return self.lock(trial_id)
         if trial_id not in self._trials:
             found = self.session.get(Trial, trial_id) if trial_id.isprintable() else None
             self._trials[trial_id] = found or self._no_trial(trial_id)
@@ -170,12 +174,23 @@ class Work:
 
     def lock(self, trial_id: str) -> Trial:
         """Wait for the trial's turn. Read what you mean to change after this, not before."""
-        if trial_id not in self._locked:
+        if trial_id not in self._locked or trial_id not in self._trials:
             found = self.session.scalar(_LOCK, {"id": trial_id})
             self._trials[trial_id] = found or self._no_trial(trial_id)
+            self._note_lock(trial_id)
+        return self._trials[trial_id]
+
+    def lock_unread(self, trial_id: str) -> None:
+        """As `lock`, where the trial is about to come with another query."""
+        if trial_id not in self._locked:
+            run(self.session, _LOCK_UNREAD, {"id": trial_id})
+            self._trials.pop(trial_id, None)
+            self._note_lock(trial_id)
+
+    def _note_lock(self, trial_id: str) -> None:
+        if trial_id not in self._locked:
             self._locked.add(trial_id)
             self.now = self.gateway.clock()  # so that times follow the order of the history
-        return self._trials[trial_id]
 
     def _no_trial(self, trial_id: str) -> Trial:
         raise NotFound(f'There is no trial "{trial_id}". `ivrs trial list` names the trials.')
@@ -194,10 +209,7 @@ class Work:
         table = table_of(row)
         values = {name: value for name, value in vars(row).items() if name in table.c}
         vars(row).update(self.ledger.insert(trial_id, table, [values], ids=True)[0])
-        for name in table.c.keys():  # noqa: SIM118
-            vars(row).setdefault(name, None)
-        make_transient_to_detached(row)
-        self.session.add(row)
+        attach(self.session, row, dict.fromkeys(table.c.keys()) | vars(row))
 
     def delete(self, kind: type[Base], **which: object) -> int:
         """Row by row, so that the ledger follows. Returns how many there were."""
@@ -210,7 +222,7 @@ class Work:
     def is_intact(self, row: Base) -> bool:
         if inspect(row).modified:
             self.session.flush()
-        return seals.is_intact(self.keys, row.__tablename__, values_of(row))
+        return self.ledger.is_intact(row.__tablename__, values_of(row))
 
     def require_intact(self, *rows: Base) -> None:
         """Call this before acting on what sealed rows say."""
@@ -294,8 +306,10 @@ class Work:
             values = {name: now[name] for name in before}
             values["ledger"] = seals.posted({**trial.ledger, **noted}, changes)
             [stored] = self.ledger.update(trial.id, table_of(trial), [(now | before, values)])
-            for name in (*values, seals.SEAL):
-                set_committed_value(trial, name, stored[name])
+            stored = {n: v for n, v in vars(trial).items() if not n.startswith("_")} | stored
+            self.session.expire(trial)  # or the commit would look it over for changes again
+            for name, value in stored.items():
+                set_committed_value(trial, name, value)
 
     def keeping(self, refusal: Refusal) -> Refusal:
         """For programs: raise the result, and nothing is undone. Actions use `on_record`."""

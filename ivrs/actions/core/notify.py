@@ -24,6 +24,7 @@ from ivrs.store.sites import Site
 from ivrs.store.subjects import Subject
 from notifications.lines import BY_LINE
 from notifications.outbox import Channel, Draft, Extras, Route
+from notifications.statements import run
 
 _COLUMNS = select(
     Person.id,
@@ -103,9 +104,7 @@ class Audience:
         self, work: Work, protocol: Protocol, site: Site | None = None, at: datetime | None = None
     ) -> None:
         self.work, self.protocol, self.site, self.at = work, protocol, site, at or work.now
-        rows = work.session.connection().execute(
-            _CONCERNED, {"trial": protocol.id, "site": site.id if site else 0}
-        )
+        rows = run(work.session, _CONCERNED, {"trial": protocol.id, "site": site.id if site else 0})
         self.people = [Addressee(*row) for row in sorted(rows, key=lambda row: row.id)]
 
     def holding(self, *roles: str) -> list[Addressee]:
@@ -115,9 +114,7 @@ class Audience:
         """Those in the role, bar any whose details or sites have been changed without the key."""
         if not (found := self.holding(role)):
             return []
-        rows = (
-            self.work.session.connection().execute(_WHOLE, {"ids": [to.id for to in found]}).all()
-        )
+        rows = run(self.work.session, _WHOLE, {"ids": tuple(to.id for to in found)})
         width, keys = len(_PEOPLE.c), self.work.keys
         altered = {
             row[0]

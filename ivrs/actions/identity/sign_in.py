@@ -15,6 +15,7 @@ from ivrs.protocol.catalogue import refusal
 from ivrs.store.accounts import AccountLock
 from ivrs.store.calls import Call
 from ivrs.store.people import Guess, Lockout, Person
+from notifications.statements import run
 
 FAILURES_BEFORE_LOCK = 5
 FIRST_LOCK = timedelta(minutes=15)
@@ -29,6 +30,7 @@ _SHARED = {"266696687", "7378742833", "2562533", "8656696", "86282452253"}
 _HASH = select(Person.id, Person.pin_hash).where(
     Person.trial_id == bindparam("trial"), Person.number == bindparam("number")
 )
+_ANY_FAILURES = select(Lockout.failures).where(Lockout.person_id == bindparam("person"))
 
 
 @dataclass(frozen=True)
@@ -44,9 +46,9 @@ def check_pin(work: Work, trial_id: str, number: str, pin: str) -> PinCheck:
 
     Call it before writing or locking anything: it lets go of the database while it hashes.
     """
-    row = work.session.connection().execute(_HASH, {"trial": trial_id, "number": number}).first()
+    found = run(work.session, _HASH, {"trial": trial_id, "number": number})
     work.session.commit()
-    person_id, stored = row or (None, None)
+    person_id, stored = found[0] if found else (None, None)
     matched = stored if work.keys.matches(stored, pin) else None
     return PinCheck(trial_id, person_id, work.keys.digest("guess", number)[:16], matched)
 
@@ -86,6 +88,9 @@ def carry_on(work: Work, person_id: int, mark: str, channel: str, origin: str) -
 
 def _lockout(work: Work, person: Person, origin: str) -> tuple[bool, Lockout | None]:
     own_mobile = bool(origin) and person.mobile == origin
+    work.session.flush()
+    if not run(work.session, _ANY_FAILURES, {"person": person.id}):  # as is usual
+        return own_mobile, None
     return own_mobile, work.session.get(Lockout, (person.id, own_mobile), populate_existing=True)
 
 

@@ -21,6 +21,7 @@ from ivrs.store.keys import Keys
 from ivrs.store.ledger import table_of
 from ivrs.store.sites import Site
 from ivrs.store.subjects import Subject
+from notifications.statements import run
 
 JUST_NOW = timedelta(minutes=30)
 
@@ -125,7 +126,7 @@ def spelt_alike(work: Work, trial_id: str, identifier: str) -> list[Subject]:
 
 def _same_keys(work: Work, trial_id: str, identifier: str) -> list[Subject]:
     wanted = {"trial": trial_id, "keys": keypad(identifier)}
-    ids = work.session.connection().scalars(_SAME_KEYS, wanted)
+    ids = [row.id for row in run(work.session, _SAME_KEYS, wanted)]
     found = [work.session.get_one(Subject, id_) for id_ in sorted(ids, reverse=True)]
     return [subject for subject in found if not subject.in_error]
 

@@ -26,9 +26,13 @@ from ivrs.store.ledger import table_of
 from ivrs.store.randomisations import MAIN
 from ivrs.store.seals import allocation_seal, is_intact
 from ivrs.store.subjects import Subject
+from notifications.statements import run
 
 _BY_IDENTIFIER = select(Subject.__table__.c.id).where(
     Subject.trial_id == bindparam("trial"), Subject.folded == bindparam("folded")
+)
+_KITS = select(table_of(Kit)).where(
+    Kit.trial_id == bindparam("trial"), Kit.code.in_(bindparam("codes", expanding=True))
 )
 
 
@@ -50,8 +54,7 @@ def existing(work: Work, trial_id: str, identifier: str) -> Subject | None:
 def _id_of(work: Work, trial_id: str, identifier: str) -> int | None:
     wanted = {"trial": trial_id, "folded": folded(identifier)}
     work.session.flush()
-    found: int | None = work.session.connection().scalar(_BY_IDENTIFIER, wanted)
-    return found
+    return next((row.id for row in run(work.session, _BY_IDENTIFIER, wanted)), None)
 
 
 def visible(actor: Actor) -> Select[Subject]:
@@ -205,7 +208,8 @@ def new_result(
 
 def may_be_given(work: Work, subject: Subject, codes: Collection[str]) -> bool:
     """Whether kits that were assigned to the subject are still theirs to take."""
-    query = select(Kit).where(Kit.trial_id == subject.trial_id, Kit.code.in_(codes))
+    work.session.flush()
+    kits = run(work.session, _KITS, {"trial": subject.trial_id, "codes": tuple(codes)})
     today, protocol = subject.site.local(work.now).date(), work.protocol(subject.trial_id)
     theirs = {
         product
@@ -217,8 +221,8 @@ def may_be_given(work: Work, subject: Subject, codes: Collection[str]) -> bool:
         (kit.status, kit.subject_id) == ("Dispensed", subject.id)
         and kit.arm in theirs
         and (kit.expiry is None or today < kit.expiry)
-        and work.is_intact(kit)
-        for kit in work.session.scalars(query.execution_options(populate_existing=True))
+        and is_intact(work.keys, Kit.__tablename__, kit._asdict())
+        for kit in kits
     )
 
 
@@ -237,19 +241,23 @@ def present_result(
     return result_of(work, find_subject(work, actor, subject.identifier), None, randomisation)
 
 
-def given_in(randomisation: str) -> ColumnElement[bool]:
+def given_in(randomisation: str | ColumnElement[str]) -> ColumnElement[bool]:
     return func.coalesce(Dispensing.randomisation, MAIN) == randomisation
+
+
+_GIVEN = (
+    select(Dispensing.occasion, Kit.code)
+    .join(Kit)
+    .where(Dispensing.subject_id == bindparam("subject"), Dispensing.deallocated_at.is_(None))
+    .where(given_in(bindparam("randomisation")))
+    .order_by(Dispensing.id)
+)
 
 
 def latest_kits(work: Work, subject: Subject, randomisation: str = MAIN) -> tuple[str, ...]:
     """The kits of the subject's latest dispensing, bar any that were taken back."""
-    rows = work.session.execute(
-        select(Dispensing.occasion, Kit.code)
-        .join(Kit)
-        .where(Dispensing.subject_id == subject.id, Dispensing.deallocated_at.is_(None))
-        .where(given_in(randomisation))
-        .order_by(Dispensing.id)
-    ).all()
+    work.session.flush()
+    rows = run(work.session, _GIVEN, {"subject": subject.id, "randomisation": randomisation})
     return tuple(code for occasion, code in rows if occasion == rows[-1].occasion)
 
 

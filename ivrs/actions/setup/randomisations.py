@@ -16,8 +16,9 @@ from ivrs.store.kits import Kit
 from ivrs.store.ledger import table_of
 from ivrs.store.lists import ListPart
 from ivrs.store.randomisations import MAIN, Arm, Period, Randomisation
-from ivrs.store.seals import Values, is_intact
+from ivrs.store.seals import Values
 from ivrs.store.trials import TrialVersion
+from notifications.statements import run
 
 _ROWS = table_of(Randomisation)
 _ONE = select(_ROWS).where(
@@ -54,8 +55,8 @@ def next_place(work: Work, protocol: Protocol, available: Sequence[str] = ()) ->
     work.lock(protocol.id)
     randomisation = protocol.randomisation
     which = {"trial": protocol.id, "name": randomisation}
-    row = work.session.connection().execute(_ONE, which).one()._asdict()
-    if not is_intact(work.keys, _ROWS.name, row):
+    row = run(work.session, _ONE, which)[0]._asdict()
+    if not work.ledger.is_intact(_ROWS.name, row):
         raise altered(_ROWS.name)
     scope = Scope(protocol.id, randomisation, row["period"], tuple(available or protocol.open_arms))
     return Place(scope, row["allocated"] + 1, row)

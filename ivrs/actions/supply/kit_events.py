@@ -13,7 +13,8 @@ from ivrs.actions.core.gateway import Work, altered
 from ivrs.errors import Conflict
 from ivrs.store.kits import Kit, KitEvent
 from ivrs.store.ledger import table_of
-from ivrs.store.seals import is_intact, kit_seal
+from ivrs.store.seals import kit_seal
+from notifications.statements import run
 
 # dispensed: the gateway chose it.  recorded: it was given outside, in whatever state it was.
 Event = Literal[
@@ -60,7 +61,7 @@ def state_of(kit: Kit) -> State:
 def is_sound(work: Work, kit: State) -> bool:
     """Whether a whole row is as the gateway left it."""
     first = kit_seal(work.keys, *(kit[name] for name in ("trial_id", "code", "arm", "block")))
-    return kit["seal"] == first and is_intact(work.keys, _KITS.name, kit)
+    return kit["seal"] == first and work.ledger.is_intact(_KITS.name, kit)
 
 
 def objections(event: Event, kit: State, values: State) -> Iterator[str]:
@@ -104,11 +105,10 @@ def change_kits(
 ) -> None:
     """Give each kit the values. It checks no permission, and trusts no earlier reading."""
     admit(work, actor)
-    connection = work.session.connection()
     for start in range(0, len(kit_ids), _AT_ONCE):
-        ids = kit_ids[start : start + _AT_ONCE]
+        ids = tuple(kit_ids[start : start + _AT_ONCE])
         kits = [
-            row._asdict() for row in connection.execute(_READ, {"trial": actor.trial, "ids": ids})
+            row._asdict() for row in run(work.session, _READ, {"trial": actor.trial, "ids": ids})
         ]
         if len(kits) != len(ids):
             raise Conflict("Some of these kits are not this trial's.")

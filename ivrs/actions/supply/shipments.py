@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from sqlalchemy import Select, func, select
+from sqlalchemy import Select, bindparam, func, select
 
 from ivrs.actions.core.access import Actor, Can, admit
 from ivrs.actions.core.audit import audit, checked_reason
@@ -25,16 +25,27 @@ from ivrs.store.audit import AuditEntry
 from ivrs.store.kits import IN_TRANSIT, Kit
 from ivrs.store.shipments import OPEN, Shipment
 from ivrs.store.sites import Site
+from notifications.statements import run
 
 WHOLE = "all"  # in place of a kit's code
 MOST_DOSES = 1000
 _SKIPPED = 1000  # numbers, after a restore
 
 
+_ANY = select(Shipment.id).where(Shipment.trial_id == bindparam("trial")).limit(1)
+
+
 def shipments(actor: Actor) -> Select[Shipment]:
     actor.require_any(Can.HOLD_STOCK, Can.OVERSEE)
     query = select(Shipment).where(Shipment.trial_id == actor.trial)
     return query if actor.sites is None else query.where(Shipment.site_id.in_(actor.sites))
+
+
+def has_shipments(work: Work, actor: Actor) -> bool:
+    """Every call asks, so a trial that has none is told apart quickly."""
+    if not run(work.session, _ANY, {"trial": actor.trial}):
+        return False
+    return work.session.scalar(shipments(actor).limit(1)) is not None
 
 
 def find_shipment(work: Work, actor: Actor, number: int | str) -> Shipment:

@@ -31,6 +31,7 @@ from ivrs.protocol.wording import Words
 from ivrs.store.kits import Kit
 from ivrs.store.sites import Site
 from notifications.outbox import Draft
+from notifications.statements import run
 
 LOW = 2  # kits for each arm, though only their total is looked at
 REFUSED = "short_of_kits"  # in the audit trail
@@ -130,7 +131,7 @@ def candidates(
     }
     by_lot = len(products) > 1 and one_lot_at_a_time(protocol)
     query = _next_kits(len(products), dose.count + low_mark(protocol), by_block, by_lot)
-    rows = work.session.connection().execute(query, parameters)
+    rows = run(work.session, query, parameters)
     found: dict[str, list[Candidate]] = {product: [] for product in products}
     in_lots = sorted(rows, key=lambda row: (row.block * by_block, row.shuffle))
     for row in sorted(in_lots, key=lambda row: row.last_day, reverse=by_lot):
