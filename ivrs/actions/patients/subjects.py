@@ -31,7 +31,7 @@ from notifications.statements import run
 _BY_IDENTIFIER = select(Subject.__table__.c.id).where(
     Subject.trial_id == bindparam("trial"), Subject.folded == bindparam("folded")
 )
-_KITS = select(table_of(Kit)).where(
+_KITS = select(*Kit.__mapper__.columns).where(
     Kit.trial_id == bindparam("trial"), Kit.code.in_(bindparam("codes", expanding=True))
 )
 
