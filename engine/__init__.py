@@ -18,7 +18,22 @@ from engine.errors import (
     TallyError,
 )
 from engine.keys import Levels, Tally
-from engine.parts import Arm, Blocks, Factor, Method, Minimisation, PreparedList, Simple, Treatment
+from engine.parts import (
+    Arm,
+    BigStick,
+    Blocks,
+    BlockUrn,
+    Factor,
+    MassUrn,
+    Maximal,
+    Method,
+    Minimisation,
+    PreparedList,
+    Simple,
+    SufficientBalance,
+    Treatment,
+    Urn,
+)
 from engine.randomiser import Randomiser
 from engine.tally import correct, record, tally_keys, withdraw
 
@@ -26,6 +41,8 @@ __all__ = [
     "ALGORITHM",
     "Allocation",
     "Arm",
+    "BigStick",
+    "BlockUrn",
     "Blocks",
     "Design",
     "DesignError",
@@ -35,15 +52,19 @@ __all__ = [
     "LevelError",
     "Levels",
     "ListExhausted",
+    "MassUrn",
+    "Maximal",
     "Method",
     "Minimisation",
     "Prepared",
     "PreparedList",
     "Randomiser",
     "Simple",
+    "SufficientBalance",
     "Tally",
     "TallyError",
     "Treatment",
+    "Urn",
     "correct",
     "decide",
     "decide_from_draws",

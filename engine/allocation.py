@@ -17,7 +17,7 @@ class Allocation:
     virtual_arm: int
     """From 1, across all virtual arms; the arm's position where there are none."""
     scores: tuple[float, ...] = ()
-    """One for each arm: the lowest among its virtual arms."""
+    """One for each arm: the lowest among its virtual arms. For sufficient balance, its votes."""
     probabilities: tuple[float, ...] = ()
     """One for each arm: the sum over its virtual arms."""
     draw: float | None = None
@@ -32,10 +32,15 @@ class Allocation:
     """The arm that was drawn, if another had to be given."""
     manual: bool = False
     algorithm: int = ALGORITHM
+    p_values: Mapping[str, float | None] | None = None
+    """For sufficient balance, by factor. A factor that could not yet be tested has None."""
 
     def to_dict(self) -> dict[str, Any]:
         lists = {"scores": list(self.scores), "probabilities": list(self.probabilities)}
         values = {field.name: getattr(self, field.name) for field in fields(self)}
+        # Other methods' evidence keeps the form in which it has always been stored and sealed.
+        if (p_values := values.pop("p_values")) is not None:
+            values["p_values"] = dict(p_values)
         return values | lists | {"levels": dict(self.levels)}
 
     @classmethod

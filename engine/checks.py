@@ -5,7 +5,7 @@ from decimal import Decimal
 from math import isfinite
 from numbers import Integral
 
-from engine.parts import Arm, Factor, Treatment
+from engine.parts import PLACES, Arm, Factor, Treatment
 
 Problems = Iterator[tuple[str, str]]
 
@@ -22,7 +22,7 @@ def is_number(value: object) -> bool:
     return isinstance(value, Integral) and not isinstance(value, bool)
 
 
-def arm_problems(arms: Sequence[Arm]) -> Problems:
+def arm_problems(arms: Sequence[Arm], *, any_ratios: bool = False) -> Problems:
     if not _all_of(Arm, arms):
         yield "arms", 'must be a list of arms, such as [Arm("Drug"), Arm("Placebo")].'
         return
@@ -30,7 +30,10 @@ def arm_problems(arms: Sequence[Arm]) -> Problems:
         yield "arms", "a trial needs at least two arms. Add another."
     yield from _name_problems("arms[{}].name", [arm.name for arm in arms])
     for position, arm in enumerate(arms, 1):
-        if not is_whole(arm.ratio, 1):
+        if any_ratios:
+            if not is_number(arm.ratio) or arm.ratio <= 0:
+                yield f"arms[{position}].ratio", f"{arm.ratio!r} is not a number above 0."
+        elif not is_whole(arm.ratio, 1):
             yield (
                 f"arms[{position}].ratio",
                 f"{arm.ratio!r} is not a whole number of 1 or more. Write 1.5:1 as 3:2.",
@@ -69,6 +72,8 @@ def factor_problems(factors: Sequence[Factor]) -> Problems:
             yield from _name_problems(key + ".levels[{}]", factor.levels)
         elif factor.levels is not None:
             yield f"{key}.levels", 'list the levels, such as ["Female", "Male"].'
+        if factor.numeric and (factor.levels is not None or factor.name in PLACES):
+            yield key, "has levels, so it cannot be numeric. Choose one or the other."
         if not is_number(factor.weight) or factor.weight <= 0:
             yield (
                 f"{key}.weight",

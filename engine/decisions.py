@@ -3,13 +3,14 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
+from engine import restricted
 from engine.allocation import Allocation, drawn
 from engine.checks import is_whole
 from engine.design import Design
 from engine.draws import generate, keyed_draw
 from engine.errors import EngineError, ListExhausted
 from engine.keys import Levels
-from engine.parts import Blocks, Minimisation, PreparedList
+from engine.parts import Blocks, Minimisation, PreparedList, Restricted, SufficientBalance
 from engine.rules import Chances
 from engine.tally import TallyView, read_rows
 
@@ -60,13 +61,20 @@ def decide_from_draws(
     if not (0 <= draw < 1 and 0 <= size_draw < 1):
         raise EngineError("A draw must be at least 0 and less than 1.")
     method = design.method
-    rows = read_rows(design, tally, design.keys.of(levels))
+    keys = design.keys.of(levels)
     scores: tuple[float, ...] = ()
-    block: dict[str, int] = {}
+    more: Mapping[str, object] = {}
     if isinstance(method, Minimisation) and number > method.run_in:
-        scores, _, chances = design.minimiser.weigh(rows)
+        scores, _, chances = design.minimiser.weigh(read_rows(design, tally, keys))
     elif isinstance(method, Blocks):
-        block, chances = _next_in_block(design, method, rows[0], size_draw)
+        more, chances = _next_in_block(design, method, read_rows(design, tally, keys)[0], size_draw)
+    elif isinstance(method, Restricted):
+        chances = restricted.chances(method, design.virtual_arms, read_rows(design, tally, keys)[0])
+    elif isinstance(method, SufficientBalance):
+        levels, chances = _as_text(levels), design.by_ratio
+        if number > method.run_in:
+            p_values, scores, chances = design.voters.poll(tally, keys, levels)
+            more = {"p_values": p_values}
     elif isinstance(method, PreparedList):
         raise EngineError("A prepared list takes no draw. Use decide.")
     else:
@@ -82,17 +90,17 @@ def decide_from_draws(
             "probabilities": chances.probabilities,
             "draw": draw,
             "generator_seed": generator_seed,
-            **block,
+            **more,
         }
     )
 
 
 def manual(design: Design, levels: Levels, arm: str, seed: bytes, number: int) -> Allocation:
-    """An allocation made outside the system. Minimisation counts it; it takes no slot."""
+    """An allocation made outside the system. A balancing method counts it; it takes no slot."""
     _check_number(number)
     design.keys.of(levels)
     virtual_arm = _draw_virtual_arm(design, arm, keyed_draw(seed, "manual", number))
-    return Allocation(number, dict(levels), arm, virtual_arm, manual=True)
+    return Allocation(number, _as_text(levels), arm, virtual_arm, manual=True)
 
 
 def force(design: Design, allocation: Allocation, arm: str, seed: bytes) -> Allocation:
@@ -103,6 +111,11 @@ def force(design: Design, allocation: Allocation, arm: str, seed: bytes) -> Allo
         return allocation
     virtual_arm = _draw_virtual_arm(design, arm, keyed_draw(seed, "forced", allocation.number))
     return replace(allocation, arm=arm, virtual_arm=virtual_arm, first_choice=allocation.arm)
+
+
+def _as_text(levels: Levels) -> dict[str, str]:
+    """A numeric factor's value may have been given as a number."""
+    return {name: str(level) for name, level in levels.items()}
 
 
 def _check_number(number: int) -> None:

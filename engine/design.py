@@ -6,13 +6,26 @@ from functools import cached_property
 from itertools import product
 from math import prod
 
-from engine.checks import arm_problems, factor_problems, treatment_problems
+from engine.checks import arm_problems, factor_problems, is_whole, treatment_problems
 from engine.errors import DesignError, EngineError
 from engine.keys import Keys
 from engine.method_checks import method_problems, method_warnings
 from engine.minimiser import Minimiser
-from engine.parts import Arm, Blocks, Factor, Method, Minimisation, Treatment, freeze
+from engine.parts import (
+    AnyRatios,
+    Arm,
+    Blocks,
+    Factor,
+    Method,
+    Minimisation,
+    Restricted,
+    SufficientBalance,
+    Treatment,
+    freeze,
+    whole_ratios,
+)
 from engine.rules import Chances, by_ratio
+from engine.sufficient import Voters
 from engine.virtual import VirtualArm, virtual_arms
 
 
@@ -28,7 +41,10 @@ class Design:
         freeze(self, "arms", "factors", "treatments")
         problems = list(treatment_problems(self.treatments)) if self.treatments else []
         if not problems:
-            problems += arm_problems(self.arms)
+            problems += arm_problems(self.arms, any_ratios=isinstance(self.method, AnyRatios))
+        if not problems and not all(is_whole(arm.ratio, 1) for arm in self.arms):
+            names, ratios = zip(*((arm.name, arm.ratio) for arm in self.arms), strict=True)
+            object.__setattr__(self, "arms", tuple(map(Arm, names, whole_ratios(ratios))))
         if not problems and self.treatments and self.arms != _cells(self.treatments):
             problems.append(("arms", "are not the treatments' cells. Use Design.factorial."))
         sound_arms = None if problems else self.arms
@@ -62,7 +78,7 @@ class Design:
     @cached_property
     def empty_row(self) -> tuple[int, ...]:
         """What a missing row of the tally stands for."""
-        if isinstance(self.method, Minimisation):
+        if isinstance(self.method, Minimisation | Restricted):
             return (0,) * len(self.virtual_arms)
         return (0,) * (len(self.arms) + 2 if isinstance(self.method, Blocks) else 1)
 
@@ -75,6 +91,12 @@ class Design:
         if not isinstance(self.method, Minimisation):
             raise EngineError("This design does not use minimisation.")
         return Minimiser(self.method, self.virtual_arms, self.factors)
+
+    @cached_property
+    def voters(self) -> Voters:
+        if not isinstance(self.method, SufficientBalance):
+            raise EngineError("This design does not use minimal sufficient balance.")
+        return Voters(self.method, self.virtual_arms, self.factors)
 
     @cached_property
     def by_ratio(self) -> Chances:

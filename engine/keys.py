@@ -6,10 +6,23 @@ change between versions of a design, and does not depend on the factors' order.
 
 import json
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from decimal import Decimal, InvalidOperation
+from fractions import Fraction
 from functools import lru_cache
 
 from engine.errors import LevelError
-from engine.parts import PLACES, Blocks, Factor, Method, Minimisation, PreparedList
+from engine.parts import (
+    PLACES,
+    Blocks,
+    Factor,
+    Method,
+    Minimisation,
+    PreparedList,
+    Stratified,
+    SufficientBalance,
+    scope_of,
+)
 
 Levels = Mapping[str, str]
 Tally = dict[str, list[int]]
@@ -22,8 +35,9 @@ class Keys:
     def __init__(self, factors: Sequence[Factor], method: Method) -> None:
         self._method = method
         self._factors = [(factor.name, factor.levels) for factor in factors]
-        self._allowed = {*PLACES, *(factor.name for factor in factors)}
-        self._scope = method.scope if isinstance(method, Minimisation) else "study"
+        self._numeric = {factor.name for factor in factors if factor.numeric}
+        self._scope = scope_of(method)
+        self._allowed = {*PLACES, *(factor.name for factor in factors), self._scope}
         self._known: dict[tuple[tuple[str, str], ...], tuple[str, ...]] = {}
 
     def stratum(self, levels: Levels) -> tuple[str, ...]:
@@ -35,10 +49,15 @@ class Keys:
         for place in PLACES:
             if not isinstance(levels.get(place, ""), str):
                 raise LevelError(f"{levels[place]!r} is not a level of {place!r}. Give it as text.")
-        return tuple([_level(levels, name, known) for name, known in self._factors])
+        for name in self._numeric:
+            in_millionths(name, levels)
+        return tuple(
+            str(levels[name]) if name in self._numeric else _level(levels, name, known)
+            for name, known in self._factors
+        )
 
     def of(self, levels: Levels) -> tuple[str, ...]:
-        """For minimisation, a key for each factor in order; for a stratified method, one key."""
+        """A balancing method's keys are in the factors' order. A stratified method has one."""
         given = tuple(levels.items())
         try:
             return self._known[given]
@@ -51,18 +70,38 @@ class Keys:
 
     def _named(self, levels: Levels) -> list[str]:
         stratum = self.stratum(levels)
-        if isinstance(self._method, Minimisation):
-            scope = self._scope
-            place = "" if scope == "study" else _level(levels, scope, None)
-            return [
-                _key("count", scope, place, name, level)
-                for (name, _), level in zip(self._factors, stratum, strict=True)
+        method = self._method
+        pairs = [(name, level) for (name, _), level in zip(self._factors, stratum, strict=True)]
+        crossed = [word for pair in sorted(pairs) for word in pair]
+        if isinstance(method, Minimisation):
+            within = method.scope, _level(levels, self._scope, None) if self._scope else ""
+            return [_key("count", *within, *pair) for pair in pairs] + [
+                _key(term, *within, *(crossed if term == "stratum" else ()))
+                for term in method.further_terms
             ]
-        if isinstance(self._method, Blocks | PreparedList):
-            pairs = sorted((name, levels[name]) for name, _ in self._factors)
-            kind = "block" if isinstance(self._method, Blocks) else "list"
-            return [_key(kind, *(word for pair in pairs for word in pair))]
+        if isinstance(method, SufficientBalance):
+            return [key for pair in pairs for key in self._tested(*pair)]
+        if isinstance(method, Stratified):
+            kinds: dict[type, str] = {Blocks: "block", PreparedList: "list"}
+            return [_key(kinds.get(type(method), "restricted"), *crossed)]
         return []
+
+    def _tested(self, name: str, level: str) -> list[str]:
+        if name in self._numeric:
+            return [_key("sums", name)]
+        return [_key("level", name, level), *[_key("levels", name)] * (name != "site")]
+
+
+def in_millionths(name: str, levels: Levels) -> int:
+    """A numeric factor's value, given as text or as a number. A half goes to the even side."""
+    if name not in levels:
+        raise LevelError(f"The subject has no value for {name!r}. Give a number.")
+    with suppress(InvalidOperation):
+        value = Decimal(str(levels[name]))
+        if value.is_finite() and value.copy_abs() < 10**15:
+            # An exact fraction of 1e-999999999 would take minutes to make.
+            return round(Fraction(value) * 10**6) if value.adjusted() > -9 else 0
+    raise LevelError(f"{levels[name]!r} is not a value of {name!r}. Give a number below 1e15.")
 
 
 def _level(levels: Levels, name: str, known: tuple[str, ...] | None) -> str:

@@ -10,9 +10,7 @@ from engine.parts import (
     CUSTOM_FUNCTIONS,
     GENERATORS,
     IMBALANCES,
-    PLACES,
     RULES,
-    SCOPES,
     UNEQUAL,
     Arm,
     Blocks,
@@ -20,9 +18,12 @@ from engine.parts import (
     Method,
     Minimisation,
     PreparedList,
+    Restricted,
+    SufficientBalance,
     Treatment,
     exact,
 )
+from engine.restricted_checks import restricted_problems, restricted_warnings
 from engine.virtual import count_virtual_arms
 
 MOST_VIRTUAL_ARMS = 100
@@ -38,22 +39,34 @@ def method_problems(
 ) -> Problems:
     """`arms` is None when they are wrong themselves; checks that need them are then skipped."""
     if not isinstance(method, Method):
-        yield "method", "must be Minimisation(), Blocks(sizes), PreparedList() or Simple()."
+        yield (
+            "method",
+            "must be a method, such as Minimisation(), Blocks(sizes) or BigStick(limit).",
+        )
         return
     if not isinstance(method, PreparedList):
         yield from _one_of("generator", method.generator, GENERATORS)
     if isinstance(method, Blocks):
         yield from _size_problems(method.sizes, arms)
+    choices = count_virtual_arms(arms, treatments, method) if arms else None
+    too_many = (
+        f"these ratios make {choices} virtual arms, and the most is {MOST_VIRTUAL_ARMS}. "
+        "Use smaller ratios."
+    ) * ((choices or 0) > MOST_VIRTUAL_ARMS)
+    if isinstance(method, Restricted):
+        yield from [("arms", too_many)] if too_many else restricted_problems(method, choices)
+    if isinstance(method, SufficientBalance):
+        yield from _voting_problems(method, arms, factors)
+    else:
+        for position, factor in enumerate(factors if isinstance(factors, tuple) else (), 1):
+            if isinstance(factor, Factor) and factor.numeric:
+                cause = "is a number, which only sufficient balance can take. Give it levels."
+                yield f"factors[{position}]", cause
     if isinstance(method, Minimisation):
-        choices = count_virtual_arms(arms, treatments, method) if arms else None
         yield from _setting_problems(method, factors)
         yield from _function_problems(method)
-        if choices and choices > MOST_VIRTUAL_ARMS:
-            yield (
-                "method.unequal",
-                f"these ratios make {choices} virtual arms, and the most is {MOST_VIRTUAL_ARMS}. "
-                "Use smaller ratios.",
-            )
+        if too_many:
+            yield "method.unequal", too_many
         elif method.rule == "ranked":
             yield from _rank_problems(method.probabilities, choices)
         else:
@@ -85,18 +98,48 @@ def _setting_problems(method: Minimisation, factors: Sequence[Factor]) -> Proble
     yield from _one_of("imbalance", method.imbalance, IMBALANCES)
     yield from _one_of("rule", method.rule, RULES)
     yield from _one_of("unequal", method.unequal, UNEQUAL)
-    yield from _one_of("scope", method.scope, SCOPES)
-    if not is_whole(method.run_in, 0):
-        yield "method.run_in", f"{method.run_in!r} is not a count of subjects. Use 0 or more."
+    if not isinstance(method.scope, str) or not method.scope.strip():
+        yield "method.scope", f'{method.scope!r} is not a name. Use "study" or "site", say.'
+    yield from _run_in_problems(method.run_in)
+    for key in ("overall_weight", "stratum_weight"):
+        weight = getattr(method, key)
+        if weight is not None and (not is_number(weight) or weight < 0):
+            yield f"method.{key}", f"{weight} is not a weight. Use a number, 0 or more."
     if not factors:
         yield "factors", "minimisation needs a factor to balance. Add one, or use blocks."
-    elif method.scope in PLACES and any(
+    elif method.scope != "study" and any(
         isinstance(factor, Factor) and factor.name == method.scope for factor in factors
     ):
         yield (
             "method.scope",
             f"{method.scope} cannot be both the scope and a factor. "
             'Remove the factor, or use scope = "study".',
+        )
+
+
+def _run_in_problems(run_in: object) -> Problems:
+    if not is_whole(run_in, 0):
+        yield "method.run_in", f"{run_in!r} is not a count of subjects. Use 0 or more."
+
+
+def _voting_problems(
+    method: SufficientBalance, arms: Sequence[Arm] | None, factors: Sequence[Factor]
+) -> Problems:
+    yield from _run_in_problems(method.run_in)
+    if not factors:
+        yield "factors", "sufficient balance needs a factor to test. Add one, or use big_stick."
+    if not is_number(method.threshold) or not Fraction(1, 1000) <= exact(method.threshold) < 1:
+        yield "method.threshold", f"{method.threshold} must be from 0.001 to under 1, such as 0.3."
+    if arms and len(arms) != 2:
+        yield "method.kind", "sufficient balance is for two arms. Use minimisation."
+        return
+    ratios = [arm.ratio for arm in arms] if arms else [1, 1]
+    share = Fraction(max(ratios), sum(ratios))
+    if not is_number(method.probability) or not share < exact(method.probability) <= 1:
+        yield (
+            "method.probability",
+            f"{method.probability} does not favour the arm with more votes. "
+            f"Use more than {share}, and at most 1.",
         )
 
 
@@ -161,13 +204,20 @@ def method_warnings(
             "With one block size, anyone who knows the earlier allocations can tell the last of "
             "each block. Consider two or more sizes."
         )
-    if not isinstance(method, Minimisation):
-        return
-    if _deterministic(method):
+    if isinstance(method, Restricted):
+        yield from restricted_warnings(method)
+    if isinstance(method, Minimisation | SufficientBalance) and _deterministic(method):
         yield (
             "This rule is deterministic except in ties. ICH E9 asks for a random element in "
             "every allocation."
         )
+    if isinstance(method, SufficientBalance) and arms[0].ratio != arms[1].ratio:
+        yield (
+            "Either arm gets the same probability when it has more votes, so the arms may not "
+            "end in their ratio. Simulate the design."
+        )
+    if not isinstance(method, Minimisation):
+        return
     if method.rule == "random_share" and exact(method.probability) > 0.5:
         yield (
             f"Under random_share, probability = {method.probability} is the share of purely "
@@ -197,7 +247,9 @@ def method_warnings(
         yield f"The ratios make more virtual arms than needed. {lowest} balances more tightly."
 
 
-def _deterministic(method: Minimisation) -> bool:
+def _deterministic(method: Minimisation | SufficientBalance) -> bool:
+    if isinstance(method, SufficientBalance):
+        return method.probability == 1
     if method.probabilities is not None:
         return method.probabilities[0] == 1
     return method.probability == (0 if method.rule == "random_share" else 1)

@@ -29,7 +29,7 @@ class Verdict(NamedTuple):
 
 
 class Minimiser:
-    """`rows` holds, for each factor, each virtual arm's count at the subject's level."""
+    """`rows` holds, for each factor and further term, each virtual arm's count for the subject."""
 
     def __init__(
         self, method: Minimisation, arms: Sequence[VirtualArm], factors: Sequence[Factor]
@@ -38,6 +38,7 @@ class Minimiser:
         self.arms = arms
         self.measure = Measure(method, arms)
         weights = [exact(factor.weight) for factor in factors]
+        weights += map(exact, method.further_terms.values())
         self._weight_scale = lcm(*(weight.denominator for weight in weights))
         self.weights = [int(weight * self._weight_scale) for weight in weights]
         self.weighted = max(self.weights) > 1

@@ -4,6 +4,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 from fractions import Fraction
+from functools import lru_cache
+from math import gcd, lcm
+from typing import Any
 
 Number = int | float | Decimal
 SpreadFunction = Callable[[tuple[float, ...]], float]
@@ -19,9 +22,18 @@ GENERATORS = ("hmac", "knuth")
 CUSTOM_FUNCTIONS = ("spread", "total", "chances")
 
 
+@lru_cache(256, typed=True)
 def exact(number: Number) -> Fraction:
     """The number as it was written: 0.1 is one tenth, not the nearest binary fraction."""
     return Fraction(str(number))
+
+
+def whole_ratios(ratios: Sequence[Number]) -> list[int]:
+    """0.25 and 0.75 are 1 and 3. A float, such as √2, is read to nine significant figures."""
+    read = [Fraction(f"{each:.9g}") if isinstance(each, float) else exact(each) for each in ratios]
+    scale = lcm(*(each.denominator for each in read))
+    scaled = [int(each * scale) for each in read]
+    return [each // gcd(*scaled) for each in scaled]
 
 
 def freeze(part: object, *names: str) -> None:
@@ -35,7 +47,8 @@ def freeze(part: object, *names: str) -> None:
 @dataclass(frozen=True)
 class Arm:
     name: str
-    ratio: int = 1
+    ratio: int | Any = 1
+    """`Simple` and `MassUrn` take any number above 0, and the design scales it to a whole one."""
 
 
 @dataclass(frozen=True)
@@ -45,6 +58,8 @@ class Factor:
     name: str
     levels: tuple[str, ...] | None
     weight: Number = 1
+    numeric: bool = False
+    """Its level is a number. Only `SufficientBalance` can balance one."""
 
     def __post_init__(self) -> None:
         freeze(self, "levels")
@@ -81,9 +96,17 @@ class Minimisation:
     total: TotalFunction | str | None = None
     chances: ChancesFunction | str | None = None
     generator: str = "hmac"
+    overall_weight: Number | None = None
+    stratum_weight: Number | None = None
 
     def __post_init__(self) -> None:
         freeze(self, "probabilities")
+
+    @property
+    def further_terms(self) -> dict[str, Number]:
+        """Hu and Hu's terms that are in use, with their weights. They follow the factors."""
+        terms = {"overall": self.overall_weight, "stratum": self.stratum_weight}
+        return {name: weight for name, weight in terms.items() if weight}
 
     @property
     def custom(self) -> bool:
@@ -113,10 +136,84 @@ class Simple:
     generator: str = "hmac"
 
 
-Method = Minimisation | Blocks | PreparedList | Simple
+@dataclass(frozen=True)
+class BigStick:
+    """No arm leads by more than `limit`. With a `probability` above ½ it is Chen's coin."""
+
+    limit: int
+    probability: Number = 0.5
+    generator: str = "hmac"
+
+
+@dataclass(frozen=True)
+class Maximal:
+    """The asymptotic maximal procedure, for two equal arms."""
+
+    limit: int
+    generator: str = "hmac"
+
+
+@dataclass(frozen=True)
+class BlockUrn:
+    """Zhao and Weng's urn, which starts with `limit` balls for each arm."""
+
+    limit: int
+    generator: str = "hmac"
+
+
+@dataclass(frozen=True)
+class MassUrn:
+    """Zhao's mass-weighted urn. A smaller `alpha` holds the arms closer to their ratio."""
+
+    alpha: Number
+    generator: str = "hmac"
+
+
+@dataclass(frozen=True)
+class Urn:
+    """Wei's urn: `alpha` balls for each arm, and `beta` more for each subject in another."""
+
+    alpha: Number
+    beta: Number
+    generator: str = "hmac"
+
+
+@dataclass(frozen=True)
+class SufficientBalance:
+    """Minimal sufficient balance, for two arms: by ratio, until a factor is out of balance."""
+
+    threshold: Number = 0.3
+    probability: Number = 0.7
+    run_in: int = 0
+    generator: str = "hmac"
+
+
+Restricted = BigStick | Maximal | BlockUrn | MassUrn | Urn
+"""These depend only on the arms' counts in the subject's stratum."""
+Stratified = Blocks | PreparedList | Restricted
+"""A subject uses up a slot of their stratum as first entered, and a manual one takes none."""
+Balancing = Minimisation | SufficientBalance
+"""These count every subject who is not in error, at their levels as they now stand."""
+AnyRatios = Simple | MassUrn
+Method = Balancing | Stratified | Simple
 KINDS: dict[str, type[Method]] = {
     "minimisation": Minimisation,
     "blocks": Blocks,
     "list": PreparedList,
     "simple": Simple,
+    "big_stick": BigStick,
+    "maximal": Maximal,
+    "block_urn": BlockUrn,
+    "mass_urn": MassUrn,
+    "urn": Urn,
+    "sufficient_balance": SufficientBalance,
 }
+
+
+def kind_of(method: Method) -> str:
+    return next(name for name, kind in KINDS.items() if isinstance(method, kind))
+
+
+def scope_of(method: Method) -> str | None:
+    """What the method keeps a separate tally for each level of, if anything."""
+    return method.scope if isinstance(method, Minimisation) and method.scope != "study" else None

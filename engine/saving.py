@@ -7,19 +7,21 @@ from typing import Any
 
 from engine.design import Design
 from engine.errors import EngineError
-from engine.parts import CUSTOM_FUNCTIONS, KINDS, Arm, Factor, Treatment
+from engine.parts import CUSTOM_FUNCTIONS, KINDS, Arm, Factor, Treatment, kind_of
+
+# Written only when they are used, so that a state saved before they existed still matches.
+_UNLESS_UNUSED = ("overall_weight", "stratum_weight", "numeric")
 
 
 def design_to_dict(design: Design) -> dict[str, Any]:
     """JSON-able. A function given as a callable is only named: code is never saved."""
-    kind = next(name for name, method in KINDS.items() if isinstance(design.method, method))
     settings = {field.name: getattr(design.method, field.name) for field in fields(design.method)}
     described: dict[str, Any] = _plain(
         {
             "arms": [asdict(arm) for arm in design.arms],
             "treatments": [asdict(treatment) for treatment in design.treatments],
             "factors": [asdict(factor) for factor in design.factors],
-            "method": {"kind": kind, **settings},
+            "method": {"kind": kind_of(design.method), **settings},
         }
     )
     return described
@@ -40,7 +42,9 @@ def design_from_dict(saved: Mapping[str, Any]) -> Design:
 
 def _plain(value: Any) -> Any:
     if isinstance(value, dict):
-        return {key: _plain(each) for key, each in value.items()}
+        return {
+            key: _plain(each) for key, each in value.items() if each or key not in _UNLESS_UNUSED
+        }
     if isinstance(value, list | tuple):
         return [_plain(each) for each in value]
     if isinstance(value, Decimal):

@@ -1,21 +1,24 @@
 """The running state of a trial, and the events that change it.
 
-A row is, for minimisation, each virtual arm's count at one level; for blocks, the stratum's
-block number, that block's size and each arm's count within it; for a list, the slots used.
-A missing row is all zeros. Every function checks first and writes last, so an error leaves
+A row is, for minimisation, each virtual arm's count at one level; for a restricted method, its
+count in the stratum; for blocks, the stratum's block number, that block's size and each arm's
+count within it; for a list, the slots used. `engine.sufficient` describes its own rows.
+A missing row counts nobody. Every function checks first and writes last, so an error leaves
 the tally as it was.
 """
 
+from collections import ChainMap
 from collections.abc import Mapping, Sequence
 
 from engine.allocation import Allocation
 from engine.design import Design
 from engine.errors import TallyError
 from engine.keys import Levels, Tally
-from engine.parts import Blocks, Minimisation, PreparedList
+from engine.parts import Balancing, Blocks, PreparedList, Restricted, SufficientBalance
 
 TallyView = Mapping[str, Sequence[int]]
 
+_COUNTING = Balancing | Restricted
 _OTHER_DESIGN = "The tally was kept for other arms or ratios. Use its own design."
 
 
@@ -40,10 +43,10 @@ def record(design: Design, tally: Tally, allocation: Allocation) -> None:
     index = _index(design, allocation.virtual_arm)
     if design.virtual_names[index] != allocation.arm:
         raise TallyError("The allocation was made for other arms or ratios. Use its own design.")
-    if isinstance(design.method, Minimisation):
-        tally.update(_counted(design, tally, keys, index, 1))
-    elif allocation.manual:
+    if allocation.manual and not isinstance(design.method, Balancing):
         return
+    if isinstance(design.method, _COUNTING):
+        tally.update(_counted(design, tally, keys, allocation.levels, index, 1))
     elif isinstance(design.method, Blocks):
         tally[keys[0]] = _block_after(design, read_rows(design, tally, keys)[0], allocation)
     elif isinstance(design.method, PreparedList):
@@ -54,20 +57,21 @@ def record(design: Design, tally: Tally, allocation: Allocation) -> None:
 
 def withdraw(design: Design, tally: Tally, levels: Levels, virtual_arm: int) -> None:
     """Stop counting a subject who was randomised in error. A used slot stays used."""
-    if isinstance(design.method, Minimisation):
+    if isinstance(design.method, Balancing):
         index = _index(design, virtual_arm)
-        tally.update(_counted(design, tally, design.keys.of(levels), index, -1))
+        tally.update(_counted(design, tally, design.keys.of(levels), levels, index, -1))
 
 
 def correct(
     design: Design, tally: Tally, old_levels: Levels, new_levels: Levels, virtual_arm: int
 ) -> None:
     """Count a subject at corrected levels from now on. A stratum stays as first entered."""
-    if isinstance(design.method, Minimisation):
-        new_keys = design.keys.of(new_levels)
-        read_rows(design, tally, new_keys)
-        withdraw(design, tally, old_levels, virtual_arm)
-        tally.update(_counted(design, tally, new_keys, virtual_arm - 1, 1))
+    if isinstance(design.method, Balancing):
+        index, keys = _index(design, virtual_arm), design.keys.of
+        left = _counted(design, tally, keys(old_levels), old_levels, index, -1)
+        between = ChainMap(left, tally)
+        joined = _counted(design, between, keys(new_levels), new_levels, index, 1)
+        tally.update(left | joined)
 
 
 def _index(design: Design, virtual_arm: int) -> int:
@@ -76,7 +80,11 @@ def _index(design: Design, virtual_arm: int) -> int:
     return virtual_arm - 1
 
 
-def _counted(design: Design, tally: Tally, keys: Sequence[str], index: int, change: int) -> Tally:
+def _counted(
+    design: Design, tally: TallyView, keys: Sequence[str], levels: Levels, index: int, change: int
+) -> Tally:
+    if isinstance(design.method, SufficientBalance):
+        return design.voters.counted(tally, keys, levels, index, change)
     empty, changed = design.empty_row, {}
     for key in keys:
         changed[key] = counts = list(tally.get(key, empty))

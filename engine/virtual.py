@@ -1,6 +1,7 @@
 """Virtual arms: what a method chooses among.
 
-Under `preserve` an arm of ratio r is r virtual arms. Otherwise each arm is one.
+Under `preserve`, and under every restricted method but the mass-weighted urn, an arm of ratio r
+is r virtual arms. Otherwise each arm is one.
 """
 
 from collections.abc import Sequence
@@ -8,7 +9,7 @@ from dataclasses import dataclass
 from itertools import product
 from math import prod
 
-from engine.parts import Arm, Method, Minimisation, Treatment
+from engine.parts import Arm, MassUrn, Method, Minimisation, Restricted, Treatment
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,9 @@ def virtual_arms(
 
 
 def _splits(method: Method) -> bool:
-    return isinstance(method, Minimisation) and method.unequal == "preserve"
+    if isinstance(method, Minimisation):
+        return method.unequal == "preserve"
+    return isinstance(method, Restricted) and not isinstance(method, MassUrn)
 
 
 def _axes(arms: Sequence[Arm], treatments: Sequence[Treatment]) -> list[tuple[int, ...]]:

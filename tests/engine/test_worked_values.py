@@ -128,3 +128,24 @@ def test_a_tie_that_floating_point_would_miss_is_a_tie():
     trial, levels = design(factors=factors, imbalance="totals"), dict.fromkeys("abc", "x")
     tally = tally_of(trial, levels, [1, 0], [1, 0], [0, 1])
     assert decide(trial, tally, levels, SEED, 3).probabilities == (0.5, 0.5)
+
+
+@pytest.mark.parametrize(
+    ("terms", "chance"), [({"overall_weight": 0.2, "stratum_weight": 0.4}, 0.85), ({}, 0.15)]
+)
+def test_hu_and_hus_terms_can_outweigh_the_factors(terms, chance):
+    factors = [Factor(name, ("1", "2"), 0.2) for name in "xy"]
+    trial = Randomiser(design(factors=factors, imbalance="variance", probability=0.85, **terms))
+    for (x, y), lead in {"11": -2, "12": 3, "21": 3, "22": -4}.items():
+        for _ in range(abs(lead)):
+            trial.add_manual("A" if lead > 0 else "B", {"x": x, "y": y})
+    assert trial.allocate(x="1", y="1").probabilities[0] == chance
+
+
+def test_any_name_can_be_the_scope_and_the_overall_term_stays_within_it():
+    def chances(stage):
+        trial = Randomiser(design(scope="stage", overall_weight=1))
+        trial.add_manual("A", {"sex": "M", "age": "young", "stage": "I"})
+        return trial.allocate(sex="F", age="old", stage=stage).probabilities
+
+    assert (chances("I"), chances("II")) == ((0.2, 0.8), (0.5, 0.5))

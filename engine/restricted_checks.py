@@ -1,0 +1,38 @@
+"""What is wrong, or merely unwise, in a restricted method's settings."""
+
+from collections.abc import Iterator
+
+from engine.checks import Problems, is_number, is_whole
+from engine.parts import BigStick, MassUrn, Maximal, Restricted, Urn
+
+LARGEST_LIMIT = 100
+
+
+def restricted_problems(method: Restricted, choices: int | None) -> Problems:
+    """`choices` is the number of virtual arms, if the arms are sound."""
+    limit = getattr(method, "limit", 1)
+    if not is_whole(limit, 1) or limit > LARGEST_LIMIT:
+        yield "method.limit", f"give the most that an arm may lead by, from 1 to {LARGEST_LIMIT}."
+    if isinstance(method, MassUrn) and not (is_number(method.alpha) and method.alpha > 0):
+        yield "method.alpha", "give a number above 0, such as 4."
+    if isinstance(method, Urn):
+        if not (is_number(method.alpha) and method.alpha >= 0):
+            yield "method.alpha", "give each arm's balls at the start: 0 or more."
+        if not (is_number(method.beta) and method.beta > 0):
+            yield "method.beta", "give the balls that are added each time: more than 0."
+    several = (choices or 2) > 2
+    if isinstance(method, Maximal) and several:
+        yield "method.kind", "maximal is for two arms at 1:1. Use big_stick or block_urn."
+    if isinstance(method, BigStick):
+        if not (is_number(method.probability) and 0.5 <= method.probability <= 1):
+            yield "method.probability", "give the chance of the arm that is behind, from 0.5 to 1."
+        elif method.probability != 0.5 and several:
+            yield "method.probability", "Chen's coin is for two arms at 1:1. Remove it."
+
+
+def restricted_warnings(method: Restricted) -> Iterator[str]:
+    if getattr(method, "limit", None) == 1 or getattr(method, "probability", None) == 1:
+        yield (
+            "These settings give the smallest possible blocks, so anyone who knows the earlier "
+            "allocations can often tell the next. Consider looser ones."
+        )
