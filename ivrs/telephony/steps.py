@@ -36,7 +36,6 @@ from ivrs.protocol.answers import BadAnswer, Ineligible
 from ivrs.protocol.catalogue import refusal
 from ivrs.protocol.prospects import offer
 from ivrs.protocol.results import Result
-from ivrs.protocol.wording import MASK
 from ivrs.store.calls import Call, CallStep
 from ivrs.store.sites import Site
 from ivrs.telephony import code_breaks, look_ups, supply
@@ -160,6 +159,8 @@ class Requests:
     def serve(self, state: State, request: Request) -> Reply:
         # A call has written nothing before its first request. A text has opened its conversation.
         first, self._served = self.call.channel == "phone" and not self._served, True
+        if state.form is not None and subject_holds(state.form, state.form.pin):
+            self.work.masks_numbers = True
         try:
             with self.work.attempt(first=first):
                 if state.step in ("confirm", "doubt"):
@@ -257,7 +258,6 @@ class Requests:
         else:
             entry["randomisation"] = form.offer.name
         if ruled_out and form.offer is None:
-            entry["subject"] = MASK if subject_holds(form, form.pin) else form.subject
             exclude(work, actor, **entry)
         if ruled_out:
             further.exclude_further(work, actor, **entry)

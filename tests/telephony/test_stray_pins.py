@@ -87,6 +87,14 @@ def test_a_trusted_mobile_learns_nothing_from_a_guess_that_could_not_have_random
     assert right == wrong and "kit" in right and PIN not in on_record(world)
 
 
+def test_a_likely_duplicate_is_not_logged_under_the_pin(world):
+    world.set_up(LONG.replace("[subject]\n", '[subject]\nduplicates = ["age"]\n') + TRUSTING)
+    assert "1001 randomised" in world.text("colon rnd 1001 f 64 yes")
+    right, wrong = (world.text(f"colon rnd {guess} f 64 yes") for guess in (PIN, OTHER))
+    targets = [entry.target for entry in world.rows(AuditEntry, action="same_details")]
+    assert right == wrong and targets == ["subject ******", f"subject {OTHER}"]
+
+
 def test_an_ineligible_patient_is_not_logged_under_the_pin(world):
     world.set_up(LONG)
     right, wrong = (world.text(f"colon rnd {guess} f 64 no") for guess in (PIN, OTHER))

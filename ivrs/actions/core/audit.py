@@ -1,6 +1,7 @@
 """Writing the audit trail, a keyed hash chain for each trial, and checking it."""
 
 import json
+import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -10,6 +11,7 @@ from ivrs.actions.core.access import Actor, Can, admit
 from ivrs.actions.core.gateway import Work
 from ivrs.errors import Refusal
 from ivrs.protocol.answers import tidy
+from ivrs.protocol.wording import MASK
 from ivrs.store.audit import AuditEntry
 from ivrs.store.keys import Keys
 from notifications.statements import run
@@ -40,7 +42,7 @@ def audit(
         "channel": actor.channel,
         "origin": tidy(actor.origin),
         "action": action,
-        "target": tidy(target),
+        "target": tidy(re.sub(r"\d.*", MASK, target) if work.masks_numbers else target),
         "before": _json(before),
         "after": _json(after),
         "reason": tidy(reason),

@@ -145,6 +145,7 @@ class Work:
     _trials: dict[str, Trial] = field(default_factory=dict)
     _locked: set[str] = field(default_factory=set)
     dry_run: bool = False
+    masks_numbers: bool = False  # in the audit trail's targets, since the one given was a PIN
     _kept: Refusal | None = None
     _records: list[Callable[[], object]] = field(default_factory=list)
     # The people who have been read since their trial was locked, and the actors found in order.
