@@ -3,6 +3,7 @@
 import click
 
 from ivrs.actions.supply import shipments
+from ivrs.actions.supply.change_of_lot import replaced_by
 from ivrs.cli.opening import as_operator, reason_option, trial_argument
 from ivrs.cli.printing import print_table
 from ivrs.protocol.resupply import CONDITIONS
@@ -55,8 +56,13 @@ def send(
 def _packing_list(shipment: Shipment, done: str) -> str:
     return (
         f"{done} for {shipment.site.name}, due on {shipment.due}. Kits ({len(shipment.kits)}): "
-        f"{', '.join(shipment.kits)}\nThe shipment's number is:\n{shipment.number}"
+        f"{', '.join(shipment.kits)}{_address(shipment)}\n"
+        f"The shipment's number is:\n{shipment.number}"
     )
+
+
+def _address(shipment: Shipment) -> str:
+    return f"\nDeliver to: {shipment.site.address}" if shipment.site.address else ""
 
 
 @shipment.command()
@@ -72,7 +78,10 @@ def receive(trial_id: str, number: str, **reported: tuple[str, ...]) -> None:
         arrived = shipments.receive(work, actor, number, problems)
         said = f"Shipment {arrived.number} is received at {arrived.site.name}."
         unusable = shipments.out_of_use(work, arrived)
+        older = replaced_by(work, arrived)
     click.echo(said + f" In quarantine: {', '.join(unusable)}." * bool(unusable))
+    if older:
+        click.echo(f"It replaces these older kits, which are in quarantine: {', '.join(older)}.")
 
 
 @shipment.command()
@@ -114,6 +123,7 @@ def show(trial_id: str, number: str) -> None:
     with as_operator(trial_id, write=False) as (work, actor):
         found = shipments.find_shipment(work, actor, number)
         heading = f"Shipment {found.number} for {found.site.name}: {found.status}, due {found.due}."
+        heading += _address(found)
         rows = [
             (kit.code, kit.type, kit.expiry, kit.status, found.problems.get(kit.code, ""))
             for kit in shipments.contents(work, actor, found)

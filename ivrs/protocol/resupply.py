@@ -7,7 +7,7 @@ An order is made as soon as enough kits have gone that any one arm could be down
 it replaces as many as have gone. A few spare kits, of arms drawn at random, keep its make-up from
 being that of the kits which it replaces.
 
-At an unequal ratio a site also works from one lot at a time: see `one_lot_at_a_time`.
+At an unequal ratio a site also works from one lot at a time: see `ivrs.protocol.lots`.
 """
 
 from collections import Counter
@@ -25,10 +25,6 @@ CONDITIONS = ("missing", "damaged", "temperature")  # that a site can report of 
 SPARE_DOSES = 2
 SMALL_ORDER = 2  # kits for each arm, up to which an order is not split between lots
 AMPLE = 4  # times the resupply level, beyond which an arm is not sent just for appearances
-_ENDLESS = 10**9
-
-Lots = Mapping[date, Mapping[str, int]]
-"""Kits of one type: how many of each product have each last day."""
 
 
 @dataclass(frozen=True)
@@ -42,6 +38,7 @@ class Shelf:
     spare: int  # 0 where there is no blind to keep
     leeway: int = 0  # how far under its trigger an arm may wait for the usual order
     by_lot: bool = False  # it works from one lot at a time
+    course: int = 1  # the most kits that one subject is due, over all their visits
 
 
 class Dated(Shape):
@@ -61,11 +58,10 @@ def counts_can_name_arms(protocol: Protocol) -> bool:
 
 
 def one_lot_at_a_time(protocol: Protocol) -> bool:
-    """Whether a site gives from its latest lot, and from an earlier one only to avoid a refusal.
+    """Whether each order comes from one lot, and a whole shelf of the next replaces the last.
 
-    To use up the earlier lot first would show when one arm of it ran out, and so link subjects. At
-    an unequal ratio, counting then names their arms. So there a site changes lot on the day that a
-    whole shelf of the next arrives, which is the same day for every arm.
+    With two lots on a shelf, giving the earlier first would show when one arm of it ran out, and so
+    link subjects. At an unequal ratio, counting then names their arms.
     """
     automatic = protocol.whole.supply is not None and not protocol.pack_first
     return automatic and counts_can_name_arms(protocol)
@@ -86,9 +82,9 @@ def shelves(protocol: Protocol, levels: SupplySection, *, recruiting: bool = Tru
         low, high = (levels.trigger, levels.resupply) if drawing else (0, 1)
         spare = SPARE_DOSES if part.blinded else 0
         leeway = int(part.blinded and bool(part.visits) and low > 1)
-        by_lot = one_lot_at_a_time(part)
+        by_lot, doses = one_lot_at_a_time(part), 1 + len(part.visits)
         found += [
-            Shelf(kind, part.products, low * n, high * n, spare * n, leeway * n, by_lot)
+            Shelf(kind, part.products, low * n, high * n, spare * n, leeway * n, by_lot, doses * n)
             for kind, n in part.largest_doses.items()
         ]
     if recruiting and protocol.screening and protocol.screening.run_in:
@@ -152,45 +148,6 @@ def kits_to_send(
         sent[product] += 1
         level[product] += 1
     return sent
-
-
-def from_one_lot(
-    shelf: Shelf,
-    held: Lots,
-    visits: Mapping[str, int],
-    depot: Lots,
-    draws: Iterator[float],
-    *,
-    asked: bool = False,
-    watch_arms: bool = True,
-) -> tuple[date, Counter[str]] | None:
-    """For a shelf that goes `by_lot`: the lot to send from, and how many of each product, if any.
-
-    Only the latest lot that is `held` counts as stock, less what `visits` will need. It is topped
-    up for as long as the depot could do so whichever arms were wanted. Then the site is sent a
-    whole shelf of the next lot that could fill one. The last lot need only have what is wanted.
-
-    None if no lot will do. Then all the site's kits count, and any lots make up the order.
-    """
-
-    def order(stock: Mapping[str, int]) -> Counter[str]:
-        left = {p: stock.get(p, 0) - visits.get(p, 0) for p in shelf.products}
-        endless = dict.fromkeys(shelf.products, _ENDLESS)
-        return kits_to_send(shelf, left, endless, draws, asked=asked, watch_arms=watch_arms)
-
-    current = max(held, default=date.min)
-    if not (top_up := order(held.get(current, {}))):
-        return current, top_up
-    days = sorted(day for day in depot if day >= current)
-    for day in days:
-        sent = top_up if day == current or not held else order({})
-        most = sent.total()  # that any one product could have been asked for
-        if asked or day != current:
-            most = min(most, shelf.resupply + shelf.spare + sum(visits.values()))
-        least = 0 if day == days[-1] else most
-        if all(depot[day].get(p, 0) >= max(sent[p], least) for p in shelf.products):
-            return day, sent
-    return None
 
 
 def pick(kits: Sequence[_Kit], wanted: Mapping[str, int], *, blinded: bool) -> list[_Kit]:

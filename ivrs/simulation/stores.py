@@ -1,7 +1,7 @@
 """Where a forecast's kits are: at a depot that never runs out, or with a site."""
 
-from bisect import bisect_left, bisect_right
-from collections import Counter, defaultdict
+from bisect import bisect_left
+from collections import Counter, defaultdict, deque
 from collections.abc import Iterator, Mapping
 from datetime import date, timedelta
 from typing import NamedTuple
@@ -9,7 +9,7 @@ from typing import NamedTuple
 from engine.decisions import decide_from_draws
 from engine.keys import Tally
 from engine.tally import record
-from ivrs.protocol import resupply
+from ivrs.protocol import lots, resupply
 from ivrs.protocol.resupply import Shelf
 from ivrs.protocol.sections import SupplySection
 from ivrs.simulation.patients import START
@@ -38,19 +38,20 @@ class Store:
         """For the visits that are expected before an order could arrive."""
         self.on_treatment = 0
         self.expired = 0
+        self.retired = 0
+        self.coming = deque[tuple[Kit, Shelf]]()
+        """A kit of each order that could bring a change of lot."""
 
     def has(self, item: Item, count: int, today: date) -> bool:
         kits = self._in_date(item, today)
         return len(kits) >= count and kits[count - 1].arrives <= today
 
-    def take(self, item: Item, count: int, today: date, *, latest: bool = False) -> list[Kit]:
-        """All of them, or none. They are the first to expire, or the `latest` that have come."""
+    def take(self, item: Item, count: int, today: date) -> list[Kit]:
+        """All of them, or none. They are the first to expire."""
         if not self.has(item, count, today):
             return []
-        kits = self.kits[item]
-        end = bisect_right(kits, today, key=lambda kit: kit.arrives) if latest else count
-        taken = kits[end - count : end]
-        del kits[end - count : end]
+        taken = self.kits[item][:count]
+        del self.kits[item][:count]
         return taken
 
     def stock(self, item: Item, arrival: date) -> int:
@@ -58,7 +59,7 @@ class Store:
         kits = self.kits[item]
         return len(kits) - bisect_left(kits, (arrival,)) - self.promised.get(item, 0)
 
-    def lots(self, shelf: Shelf, arrival: date) -> resupply.Lots:
+    def held(self, shelf: Shelf, arrival: date) -> lots.Lots:
         found = defaultdict[date, Counter[str]](Counter)
         for product in shelf.products:
             for kit in self.kits[shelf.type, product]:
@@ -67,10 +68,26 @@ class Store:
         return found
 
     def close(self, today: date) -> int:
-        """The kits that are left over."""
-        return sum(len(self._in_date(item, today)) for item in self.kits)
+        """The kits that are left over, with those that a later lot replaced."""
+        return sum(len(self._in_date(item, today)) for item in list(self.kits)) + self.retired
+
+    def _receive(self, first: Kit, shelf: Shelf) -> None:
+        every = {product: self.kits[shelf.type, product] for product in shelf.products}
+        lot = Counter(
+            kit.arm
+            for kits in every.values()
+            for kit in kits
+            if kit.last_day == first.last_day and kit.arrives <= first.arrives
+        )
+        for kits in every.values() if lots.replaces_earlier(shelf, lot) else ():
+            expired, earlier = (bisect_left(kits, (d,)) for d in (first.arrives, first.last_day))
+            self.expired += expired
+            self.retired += earlier - expired
+            del kits[:earlier]
 
     def _in_date(self, item: Item, today: date) -> list[Kit]:
+        while self.coming and self.coming[0][0].arrives <= today:
+            self._receive(*self.coming.popleft())
         kits = self.kits[item]
         while kits and kits[0].last_day < today:
             del kits[0]
@@ -111,13 +128,16 @@ class Depot:
             return []
         last_day = self._oldest_lot(store, today)
         lot = [Kit(last_day, arrival, product) for product in shelf.products] * max(wanted.values())
+        if shelf.by_lot:
+            store.coming.append((lot[0], shelf))
         return resupply.pick(lot, wanted, blinded=self._protocol.blinded)
 
     def _wanted(self, store: Store, shelf: Shelf, today: date, arrival: date) -> Mapping[str, int]:
         if shelf.by_lot:
-            held, depot = store.lots(shelf, arrival), {self._oldest_lot(store, today): self._ample}
+            held = store.held(shelf, arrival)
+            depot = {self._oldest_lot(store, today): lots.DepotLot(self._ample, self._ample)}
             visits = {product: store.promised[shelf.type, product] for product in shelf.products}
-            if order := resupply.from_one_lot(shelf, held, visits, depot, self._draws):
+            if order := lots.from_one_lot(shelf, held, visits, depot, self._draws):
                 return order[1]
         stock = {product: store.stock((shelf.type, product), arrival) for product in shelf.products}
         return resupply.kits_to_send(shelf, stock, self._ample, self._draws)

@@ -66,7 +66,6 @@ class Trials:
         self.visit_on = {visit.day: n for n, visit in enumerate(protocol.visits, 1)}
         self.levels = {site: scenario.supply.at(site) for site in scenario.rates}
         supplied = protocol.model_copy(update={"supply": scenario.supply})  # the file may have none
-        self.by_lot = resupply.one_lot_at_a_time(supplied)
         self.shelves = {
             (site, recruiting): _own_shelves(supplied, levels, recruiting)
             for site, levels in self.levels.items()
@@ -236,8 +235,7 @@ class Trial:
             self._diary[subject.randomised + timedelta(later)].append(subject)
 
     def _give(self, site: str, item: Item, count: int, today: date) -> bool:
-        latest = self._shared.by_lot and item[1] != RUN_IN
-        taken = self._stores[site].take(item, count, today, latest=latest)
+        taken = self._stores[site].take(item, count, today)
         self._counts.given += len(taken)
         return bool(taken)
 

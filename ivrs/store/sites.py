@@ -22,6 +22,7 @@ class Site(Sealed, Base):
     recruiting: Mapped[bool]
     language: Mapped[str]
     voice: Mapped[str]
+    address: Mapped[str | None]  # where its kits are delivered
     last_number: Mapped[int] = mapped_column(default=0)  # for subjects numbered per site
 
     def local(self, moment: datetime) -> datetime:

@@ -121,3 +121,14 @@ def test_a_missing_file_or_trial_is_named(open_trial, load, tmp_path):
     assert "Cannot read" in open_trial.ivrs("site", "import", "colon", tmp_path / "none").stderr
     open_trial.trial = "colom"
     assert 'no trial "colom"' in load(open_trial, "site", f"{SITES}1,A,GB,UTC,").stderr
+
+
+def test_an_address_is_kept_on_one_line_and_exported_only_once_a_site_has_one(open_trial, load):
+    heading, lyon = "site,name,country,timezone,Delivery address\n", "03,Lyon,FR,Europe/Paris,"
+    assert_faults(load(open_trial, "site", heading + lyon + "x" * 501), {2: "address has over 500"})
+    load(open_trial, "site", heading + lyon + '"Pharmacie,\n5 rue Bichat,\nLyon"')
+    load(open_trial, "site", heading + lyon)
+    text = open_trial.ivrs("export", "colon", "sites").stdout
+    assert text.startswith(SITES[:-1] + ",address\n")
+    assert text.endswith(',"Pharmacie, 5 rue Bichat, Lyon"\n')
+    assert load(open_trial, "site", text).stdout == "0 added, 0 updated, 3 unchanged.\n"

@@ -98,8 +98,6 @@ class Observer:
     def _passed_over(self, given, left):
         """The kits that would have been given first, had they been of the subject's arm."""
         place = {code: self.kits[code].get(self.manual.first_by, 0) for code in (*given, *left)}
-        if self.manual.goes_by_lot(self.file):
-            place = {code: -day for code, day in place.items()}
         return [code for code in left if place[code] < max(place[each] for each in given)]
 
 

@@ -3,15 +3,21 @@
 They also know that the depot's last lot never runs short of either arm.
 """
 
+from functools import partial
+
 from tests.observer.logic import ARMS, FALSE, TRUE, all_of, any_of, count, exactly, only_if
-from tests.observer.manuals import SMALL_ORDER, SPARE, SUPPLY
+from tests.observer.manuals import COURSES_KEPT, SMALL_ORDER, SPARE, SUPPLY
+
+SURE, AMPLE, SPENT = "sure", "ample", "spent"
 
 
 class Orders:
     def __init__(self, file, manual):
         self.supply, self.visits = file.get("supply", {}), file.get("visits", [])
         self.manual, self.by_lot = manual, manual.goes_by_lot(file)
+        self.ratio = file["arms"][0]["ratio"]
         self.sent_to = {}  # by code
+        self.levels = {}  # by site
         self.visits_to_come = []  # (site, subject, visit, the day that its window opens)
 
     def facts(self, step, kits):
@@ -33,17 +39,32 @@ class Orders:
             }
             due = [s for at, s, _, opens in self.visits_to_come if at == site and opens <= arrival]
             levels = [count(held, arm) - count(due, arm) for arm in ARMS]
+            self.levels[site] = rule["resupply"]
             if doses := step.get("doses"):
                 rule |= {"resupply": doses, "trigger": doses - 1}
             rule["leeway"] = int(bool(self.visits) and rule["trigger"] > 1)
             if self.by_lot:
                 days = {code: new[code]["last_day"] for code in held}
-                yield from _by_lot(rule, days, due, depot, codes, asked=step["act"] == "send")
+                rating = partial(self._rating, kits, site, rule)
+                yield from _by_lot(rule, days, due, depot, codes, step["act"] == "send", rating)
             else:
                 order = _topped_up if self.manual.orders_by_arm else _by_total
                 yield from order(rule, levels, codes)
                 yield from _from_lots(depot, codes)
             self.sent_to |= dict.fromkeys(codes, site)
+
+    def _rating(self, kits, site, rule, day, left):
+        """Of the lot with that last day, if an order would leave the depot so many of it."""
+        lot = [code for code, kit in kits.items() if kit["last_day"] == day]
+        others = {self.sent_to[code] for code in lot if code in self.sent_to} - {site}
+        shelved = rule["resupply"] + sum(self.levels[each] for each in others)
+        smaller = len(lot) // (self.ratio + 1) - shelved
+        unknown = max(len(lot) - left - 2 * shelved, 0)
+        kept = COURSES_KEPT * (1 + len(self.visits))
+        if unknown <= smaller:
+            return SURE
+        ample = (smaller - kept) * (self.ratio + 1) >= unknown or not self.manual.keeps_back
+        return AMPLE if ample else SPENT
 
     def _follow_visits(self, step):
         subject, coming = step.get("subject"), self.visits_to_come
@@ -67,34 +88,38 @@ def _lopsided(rule, levels):
     return any_of(*(all_of(levels[a] <= rule["trigger"], levels[1 - a] > most) for a in ARMS))
 
 
-def _by_lot(rule, held, due, depot, codes, asked):
+def _by_lot(rule, held, due, depot, codes, asked, rating):
     """Only the site's latest lot counts. An order tops it up, or is a whole shelf of a later one,
-    from the first lot that could have filled it whichever arms were wanted."""
+    from the first lot that can spare it. One that is not sure to have it can be passed over by
+    chance, unless it is the last. Failing those, it is from the first that has what is wanted."""
     current = max(held.values(), default=0)
     stock = [code for code in held if held[code] == current]
     levels = [count(stock, arm) - count(due, arm) for arm in ARMS]
     if not codes:
         yield from _by_total(rule, levels, codes)
         return
-    source, full = depot[codes[0]], rule["resupply"]
-    usual, lopsided = _usual(rule, levels), _lopsided(rule, levels)
+    source, usual, lopsided = depot[codes[0]], _usual(rule, levels), _lopsided(rule, levels)
     yield TRUE if source >= current and {depot[code] for code in codes} == {source} else FALSE
     if source == current:
         yield from _by_total(rule, levels, codes)
     else:
         yield TRUE if usual or asked else lopsided
         yield from _by_total(rule, [-count(due, arm) for arm in ARMS], codes)
-    for day in sorted(set(depot.values()))[:-1]:
-        if not current <= day <= source:
-            continue
-        lot = [code for code in depot if depot[code] == day]
-        enough = _has_of_each(lot, full + SPARE + len(due))
-        if day == current and asked:
-            enough = any_of(enough, _has_of_each(lot, usual))
-        elif day == current:
-            uneven = (_has_of_each(lot, n) for n in (2 * full, *(-x + full + 1 for x in levels)))
-            enough = any_of(all_of(~lopsided, _has_of_each(lot, usual)), all_of(lopsided, *uneven))
-        yield only_if(day == source, enough)
+    sizes = {day: 2 * rule["resupply"] + SPARE + len(due) for day in set(depot.values())}
+    sizes = {
+        day: n for day, n in (sizes | {current: usual, source: len(codes)}).items() if day in sizes
+    }
+    lots = {day: [code for code in depot if depot[code] == day] for day in sorted(sizes)}
+    rated = {day: rating(day, len(lots[day]) - sizes[day]) for day in lots if day >= current}
+    last_ample = [day for day in rated if rated[day] != SPENT][-1:]
+    for day in rated.keys() - {source}:
+        short = ~_has_of_each(lots[day], sizes[day])
+        if day == current:  # the order that it was asked for may have been an uneven one
+            short = any_of(short, lopsided)
+        if rated[source] == SPENT:
+            yield short if day < source or day in last_ample else TRUE
+        elif day < source and rated[day] == SURE:
+            yield short
 
 
 def _has_of_each(lot, kits):

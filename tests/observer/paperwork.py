@@ -36,13 +36,15 @@ AUDITED = {
     "add_kits": {"kits"},
     "order_shipment": {"site", "kits"},
     "send_shipment": {"kits"},
-    "receive_shipment": set(),
+    "receive_shipment": {"retired"},
     "randomise": {"site", "number", "kits", "answers", "version"},
     "dispense": {"kits", "visit"},
     "export": {"format", "unblinded", "decrypted"},
 }
 # The alerts that depend on no one arm's stock.
-ALERT = re.compile(r"\w+ is low on kits\.|\w+: kits that pass their last day .*")
+ALERT = re.compile(
+    r"\w+ is low on kits\.|\w+: kits that pass their last day .*|The depot is running out .*"
+)
 _ADDRESSES = ("ada@", "mia@", "uri@", "+12025550201", "+12025550103", "+12025550301")
 
 
@@ -116,7 +118,8 @@ def _audit(trial, work, actor):
 def _message_list(trial, work, actor):
     """It shows that a message went to somebody unblinded, so each must follow from a known step."""
     kinds = {each.kind for each in work.session.scalars(messages(actor))}
-    return kinds - {"randomisation", "pharmacy", "dispensing", "stock", "packing", "shipment_sent"}
+    shipping = {"packing", "shipment_sent", "shipment_replaces"}
+    return kinds - {"randomisation", "pharmacy", "dispensing", "stock"} - shipping
 
 
 def _export(world, actor):

@@ -37,9 +37,12 @@ kind = "simple"
 
 
 class Trial:
-    """Simple randomisation at `ratio` to 1, so the method itself rules out no assignment."""
+    """Simple randomisation at `ratio` to 1, so the method itself rules out no assignment.
 
-    def __init__(self, world, ratio, seed, more=""):
+    Another `secret` gives the same patients other arms.
+    """
+
+    def __init__(self, world, ratio, seed, more="", secret=b""):
         self.world, self.ratio, self.chance = world, ratio, Random(seed)
         self.file = _FILE.format(ratio=ratio, more=more)
         self.day, self.steps, self.kits, self.subjects = 0, [], {}, {}
@@ -47,7 +50,7 @@ class Trial:
         world.gateway.clock = lambda: START + timedelta(self.day)
         with world.gateway.write() as work:
             world.protocol = load_trial(
-                work, self.file, "", seed=self.chance.randbytes(32)
+                work, self.file, "", seed=secret + self.chance.randbytes(32)[len(secret) :]
             ).protocol
         world.trial = world.protocol.id
         with world.acting() as (work, actor):

@@ -48,6 +48,7 @@ def supplied(
     visits=False,
     leaving=0,
     apart=(3, 9),
+    secret=b"",
 ):
     """Patients come to two sites, some days `apart`. `lots` has each one's size and days to expiry.
 
@@ -56,7 +57,7 @@ def supplied(
     """
     days = VISITS if visits else ()
     more = "".join(f'[[visits]]\nname = "Day {day}"\nday = {day}\nwindow = 7\n' for day in days)
-    trial = SuppliedTrial(world, ratio, seed, f"{more}[supply]\n{supply}\n")
+    trial = SuppliedTrial(world, ratio, seed, f"{more}[supply]\n{supply}\n", secret)
     for kits, expiry in lots:
         trial.pack(kits, expiry)
     for site, doses in (sent or {}).items():

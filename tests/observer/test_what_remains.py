@@ -9,7 +9,10 @@ from ivrs.actions.core.access import operator
 from ivrs.actions.supply.batches import recall
 from ivrs.actions.supply.kit_updates import KitChange, update_kits
 from ivrs.actions.supply.orders import Planner
+from ivrs.actions.supply.resupply import warn_of_supply
+from ivrs.protocol import lots
 from tests.observer.logic import same
+from tests.observer.manuals import TO_THE_END
 from tests.observer.observer import observe
 from tests.observer.paperwork import unexplained
 from tests.observer.playing import ADMIN, Trial
@@ -127,18 +130,45 @@ def test_asking_for_the_most_that_is_allowed_can_name_an_arm_on_a_shelf_of_known
     assert observe(trial.record()).of_subjects().arms == {"1001": 1}
 
 
-def test_a_tiny_lot_that_lasts_as_long_as_it_could_names_the_larger_arm(world, monkeypatch):
-    # Every spare is of the larger arm, so two full shelves leave the depot two of the smaller.
+def tiny_lot(world, monkeypatch, *later):
+    # Every spare is of the larger arm, so two full shelves take just all of the smaller.
     monkeypatch.setattr(Planner, "_draws", lambda *_: repeat(0.0))
     trial = SuppliedTrial(world, 2, 3, "[supply]\nlead_days = 0")
-    trial.pack(30, 300)
-    trial.pack(30)
+    trial.pack(24, 300)
+    for kits in later:
+        trial.pack(kits)
     trial.work()
-    for _ in range(4):
+    for _ in range(2):
         trial.receive()
         trial.randomise()
         trial.work()
-    assert observe(trial.record()).of_subjects().arms == {"1001": 0, "1002": 0}
+    return trial.record()
+
+
+def test_a_tiny_lot_is_left_before_it_can_name_an_arm(world, monkeypatch):
+    assert observe(tiny_lot(world, monkeypatch, 90)).of_subjects() == Certainties({}, [])
+
+
+def test_it_would_name_the_larger_arm_if_it_lasted_as_long_as_it_could(world, monkeypatch):
+    monkeypatch.setattr(lots, "can_spare", lambda *_: True)
+    found = observe(tiny_lot(world, monkeypatch, 90), TO_THE_END).of_subjects()
+    assert found.arms == {"1001": 0, "1002": 0}
+
+
+def test_so_it_does_when_the_depot_has_no_other_which_is_warned_of(world, monkeypatch):
+    assert observe(tiny_lot(world, monkeypatch)).of_subjects().arms
+    with world.gateway.write() as work:
+        warn_of_supply(work, world.trial)
+    assert "The depot is running out" in world.outbox("stock")[-1][2]
+
+
+def test_two_lots_on_one_shelf_can_name_arms_at_two_to_one(world):
+    """The manual's example: one subject is given the earlier lot, and the next the later."""
+    trial = Trial(world, 2, 4)
+    earlier = trial.pack(3, 100, block=3, site="01")
+    trial.pack(12, site="01")
+    assert [not trial.randomise()["kits"].keys().isdisjoint(earlier) for _ in "12"] == [True, False]
+    assert observe(trial.record()).of_subjects().arms == {"1001": 1, "1002": 1}
 
 
 @pytest.mark.long

@@ -9,7 +9,7 @@ from types import SimpleNamespace
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ivrs.protocol.resupply import SPARE_DOSES, Shelf, from_one_lot, kits_to_send, pick
+from ivrs.protocol.resupply import SPARE_DOSES, Shelf, kits_to_send, pick
 
 AMPLE = dict.fromkeys("ABCD", 10**6)
 SEEDS = st.integers(0, 2**32)
@@ -112,39 +112,3 @@ def test_the_dates_on_a_small_blinded_order_do_not_depend_on_its_arms(a, b, size
         chosen = pick(kits, {"A": n, "B": size - n}, blinded=True)
         assert sorted(kit.arm for kit in chosen) == ["A"] * n + ["B"] * (size - n)
         assert {kit.last_day.year for kit in chosen} == {2031 if min(a, b) >= size else 2032}
-
-
-BY_LOT = Shelf("", ("A", "B"), 2, 4, SPARE_DOSES, by_lot=True)
-MAY, JUNE, JULY = (date(2031, month, 1) for month in (5, 6, 7))
-PLENTY, TWO_GONE = {"A": 40, "B": 20}, {"A": 3, "B": 5}
-
-
-def one_lot(held, depot, visits=()):
-    """The lot that an order comes from, and its size."""
-    order = from_one_lot(BY_LOT, held, dict(visits), depot, iter(Random(1).random, None))
-    return order and (order[0], order[1].total())
-
-
-def test_a_sites_lot_is_topped_up_while_the_depot_could_do_so_with_either_arm():
-    assert one_lot({MAY: TWO_GONE}, {MAY: {"A": 9, "B": 2}, JUNE: PLENTY}) == (MAY, 2)
-    assert one_lot({MAY: TWO_GONE}, {MAY: {"A": 9, "B": 1}, JUNE: PLENTY}) == (JUNE, 10)
-
-
-def test_a_site_changes_lot_only_when_an_order_is_due():
-    assert one_lot({MAY: {"A": 4, "B": 5}}, {JUNE: PLENTY}) == (MAY, 0)
-
-
-def test_a_whole_shelf_allows_for_visits_and_passes_over_a_lot_that_might_not_fill_it():
-    depot = {JUNE: {"A": 12, "B": 6}, JULY: PLENTY}
-    assert one_lot({MAY: TWO_GONE}, depot) == (JUNE, 10)
-    assert one_lot({MAY: TWO_GONE}, depot, {"A": 1}) == (JULY, 11)
-
-
-def test_an_earlier_lot_neither_counts_as_stock_nor_is_sent_again():
-    assert one_lot({MAY: PLENTY, JUNE: TWO_GONE}, {MAY: PLENTY, JUNE: PLENTY}) == (JUNE, 2)
-
-
-def test_the_depots_last_lot_need_only_have_what_is_wanted():
-    held = {MAY: {"A": 2, "B": 6}}
-    assert one_lot(held, {MAY: {"A": 2}}) == (MAY, 2)
-    assert one_lot(held, {MAY: {"A": 1, "B": 9}}) is None

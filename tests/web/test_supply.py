@@ -2,7 +2,9 @@
 
 import pytest
 
+from ivrs.actions.core.access import operator
 from ivrs.actions.supply import shipments
+from ivrs.actions.supply.batches import recall
 from ivrs.store.kits import Kit
 from ivrs.store.shipments import Shipment
 from tests.actions.shared import kit
@@ -120,3 +122,27 @@ def test_a_trial_without_kits_has_none_of_this(open_trial):
     assert "Supply" not in ada.get("overview").html and "Screening" not in ada.get("overview").html
     paths = ("supply", "supply/shipments", "supply/log/01", "supply/batches", "screening")
     assert {ada.get(path).status for path in paths} == {404}
+
+
+def test_the_depot_is_never_shown_who_was_given_a_kit(trial):
+    supplied(trial)
+    [held] = trial.randomise("7351").kits
+    recall(trial.gateway, operator("blind"), "LOT A", "Impurity")
+    depot, ada = visitor(trial, SUPPLIER), visitor(trial, ADMIN)
+    for path in ("kits", "kits?sort=subject", "supply/log/01", "supply/batches?batch=LOT A"):
+        assert "7351" in ada.get(path).text
+        assert depot.get(path).status == 200 and "7351" not in depot.get(path).text
+    assert held in ada.get("kits?q=7351").text and held not in depot.get("kits?q=7351").text
+    assert "Exeter 1 in all" in depot.get("supply/batches?batch=LOT A").text
+
+
+def test_a_packing_list_has_the_sites_delivery_address(trial):
+    address = "Pharmacy <b>, Barrack Road, Exeter"
+    visitor(trial, ADMIN).get("sites/01/edit").submit(address=address)
+    for site in ("01", "02"):
+        trial.do(None, shipments.order, site)
+    depot, [there, elsewhere] = visitor(trial, SUPPLIER), trial.outbox("packing")
+    assert f"Deliver to {address}" in depot.get("supply/shipments/1").text
+    assert f"Deliver to: {address}" in there[2]
+    assert "Deliver to" not in depot.get("supply/shipments/2").text + elsewhere[2]
+    assert trial.problems() == []

@@ -29,6 +29,7 @@ from ivrs.store.sites import Site
 from ivrs.store.subjects import Subject
 
 MAX_NAME = 200
+MAX_ADDRESS = 500
 
 _BY_IDENTIFIER = select(Site).where(
     Site.trial_id == bindparam("trial"), func.lower(Site.identifier) == bindparam("identifier")
@@ -45,10 +46,12 @@ class SiteDetails:
     recruiting: bool = True
     language: str | None = None  # None leaves it as it is
     voice: str | None = None
+    address: str | None = None
 
 
 def details_of(site: Site) -> SiteDetails:
-    return SiteDetails(**{field.name: getattr(site, field.name) for field in fields(SiteDetails)})
+    stored = {field.name: getattr(site, field.name) for field in fields(SiteDetails)}
+    return replace(SiteDetails(**stored), address=site.address or "")
 
 
 def all_sites(work: Work, trial_id: str) -> list[Site]:
@@ -193,6 +196,8 @@ def _problems(details: SiteDetails) -> Iterator[str]:
         yield f'"{details.country}" is not a country code. Use two capitals, such as GB.'
     if details.timezone not in _timezones():
         yield f'"{details.timezone}" is not a time zone. Use one such as Europe/London.'
+    if len(details.address or "") > MAX_ADDRESS:
+        yield f"The address has over {MAX_ADDRESS} characters. Shorten it."
 
 
 def name_problems(name: str, language: str | None, voice: str | None) -> Iterator[str]:
@@ -209,6 +214,8 @@ def name_problems(name: str, language: str | None, voice: str | None) -> Iterato
 
 def _given(details: SiteDetails) -> dict[str, object]:
     given = {key: value for key, value in asdict(details).items() if value is not None}
+    if details.address:
+        given["address"] = tidy(details.address)
     return given | {"name": tidy(details.name)}
 
 

@@ -13,7 +13,7 @@ from ivrs.actions.core.gateway import Work
 from ivrs.actions.patients.unsent import stop_unsafe
 from ivrs.actions.supply.arm_names import require_discreet
 from ivrs.actions.supply.kit_events import Event, change_kits
-from ivrs.actions.supply.kit_view import code_list, kit_rows
+from ivrs.actions.supply.kit_view import code_list, holder, kit_rows
 from ivrs.actions.supply.recalls import is_recalled, tell_sites
 from ivrs.errors import Conflict, NotFound, Refusal
 from ivrs.protocol.answers import tidy
@@ -110,7 +110,7 @@ def site_log(work: Work, actor: Actor, site: Site) -> list[Entry]:
         raise NotFound("That is not one of your sites.")
     ever = select(KitEvent.kit_id).filter_by(site_id=site.id, location="Site")
     rows = kit_rows(work, replace(actor, sites=None), blinded=True).where(Kit.id.in_(ever))
-    rows = rows.add_columns(Kit.id, Kit.site_id, Screening.identifier.label("screened"))
+    rows = rows.add_columns(Kit.id, Kit.site_id, holder(actor, Screening.identifier, "screened"))
     rows = rows.outerjoin(Screening, Screening.id == Kit.screening_id)
     events: dict[int, dict[str, KitEvent]] = defaultdict(dict)
     last_site: dict[int, int | None] = {}  # a kit that goes back to the depot has none
@@ -122,7 +122,7 @@ def site_log(work: Work, actor: Actor, site: Site) -> list[Entry]:
     found = []
     for row in work.session.execute(rows):
         own = row.site_id == site.id or "dispensed" in events[row.id]
-        holder = (row.subject or row.screened or "") if own else ""
+        given_to = (row.subject or row.screened or "") if own else ""
         gone = row.site_id != site.id and row.status not in (RETURNED, "Destroyed")
-        found.append(Entry(row, "Moved away" if gone else row.status, holder, events[row.id]))
+        found.append(Entry(row, "Moved away" if gone else row.status, given_to, events[row.id]))
     return found

@@ -13,7 +13,7 @@ from ivrs.actions.core.gateway import Gateway, Work
 from ivrs.actions.core.slices import Progress
 from ivrs.actions.supply.arm_names import require_discreet
 from ivrs.actions.supply.kit_updates import KitChange, KitPlan
-from ivrs.actions.supply.kit_view import batches_follow_arms, sees_kits_arms
+from ivrs.actions.supply.kit_view import batches_follow_arms, sees_holders, sees_kits_arms
 from ivrs.actions.supply.large_updates import update_in_slices
 from ivrs.actions.supply.recalls import BATCH, RECALL, holders, recalled_batches, tell_sites
 from ivrs.errors import Conflict, Denied, NotFound, Refusal
@@ -137,13 +137,16 @@ def _quarantine(
 
 
 def affected(work: Work, actor: Actor, *names: str) -> list[tuple[str, list[str]]]:
-    """Each site's name, with its subjects who hold a kit of these batches that is in quarantine."""
+    """Each site's name, with its subjects who hold a kit of these batches that is in quarantine.
+    The depot is told only how many they are."""
     actor.require_any(Can.SUPPLY, Can.OVERSEE)
     _require_visible(work, actor)
     kits = select(Kit).filter_by(trial_id=actor.trial, status="Quarantined")
     had = holders(
         work, work.session.scalars(kits.where(Kit.batch.in_(set(map(tidy, names))))).all()
     )
+    if not sees_holders(actor):
+        had = {id_: [f"{len(each)} in all"] for id_, each in had.items()}
     return sorted((work.session.get_one(Site, id_).name, each) for id_, each in had.items())
 
 

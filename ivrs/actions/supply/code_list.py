@@ -264,10 +264,10 @@ def _lot_warnings(work: Work, protocol: Protocol, kits: Sequence[KitDetails]) ->
     known = set(work.session.scalars(dates.distinct())) - {None}
     added = {kit.expiry for kit in kits} - known - {None}
     if added and len(known | added) > 1:
-        advice = "Keep" if protocol.supply else "Add a [supply] table, and keep"
+        advice = "Let" if protocol.supply else "Add a [supply] table, and let"
         yield (
-            "The ratio is unequal and the kits have more than one expiry date, so a small lot "
-            f"that runs out could give arms away. {advice} each lot large."
+            "The ratio is unequal and the kits have more than one expiry date, so two lots on one "
+            f"shelf could give arms away. {advice} the gateway choose each site's kits."
         )
 
 

@@ -4,7 +4,7 @@ from collections import Counter, defaultdict
 from math import gcd
 from typing import Any
 
-from sqlalchemy import Select, case, func, select
+from sqlalchemy import Label, Select, case, cast, func, null, select
 
 from ivrs.actions.core.access import Actor, Can
 from ivrs.actions.core.gateway import Work
@@ -29,13 +29,24 @@ def sees_kits_arms(work: Work, actor: Actor) -> bool:
     return unblinded or not work.protocol(actor.trial).has_blind
 
 
+def sees_holders(actor: Actor) -> bool:
+    """A depot knows each kit's arm, and has no need to learn any patient's."""
+    return actor.can(Can.VIEW) or not actor.can(Can.STOCK_BY_ARM)
+
+
+def holder(actor: Actor, column: Any, name: str) -> Label[Any]:
+    """A column that says who was given a kit. It is empty unless the actor may know."""
+    return (column if sees_holders(actor) else cast(null(), column.type)).label(name)
+
+
 def kit_rows(work: Work, actor: Actor, *, blinded: bool = False) -> Select[*tuple[Any, ...]]:
     """Only the columns that the actor may see or, if `blinded`, that a blinded person may."""
     secrets = sees_kits_arms(work, actor) and not (blinded and work.protocol(actor.trial).has_blind)
     k = Kit
     columns: list[Any] = [k.code, k.type, k.expiry, k.buffer, k.last_day, k.location, k.notes]
     columns += [k.countries]
-    columns += [k.shown_status.label("status"), Subject.identifier.label("subject"), Subject.number]
+    columns += [k.shown_status.label("status"), holder(actor, Subject.identifier, "subject")]
+    columns += [holder(actor, Subject.number, "number")]
     columns += [Site.name.label("site"), Site.identifier.label("site_identifier")]
     # An untouched kit has the time of its import, and each arm may have come in its own file.
     changed = k.updated_at if secrets else case((k.subject_id.is_not(None), k.updated_at))

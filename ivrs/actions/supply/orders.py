@@ -2,7 +2,6 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import date
 from functools import cached_property
@@ -13,26 +12,25 @@ from sqlalchemy import ColumnElement, func, select
 
 from engine.draws import keyed_draw
 from ivrs.actions.core.gateway import Work
-from ivrs.actions.patients.subjects import decrypted
 from ivrs.actions.setup.randomisations import is_full
+from ivrs.actions.setup.sites import all_sites
 from ivrs.actions.setup.trials import seed_of
 from ivrs.actions.supply.stock import REFUSED, as_released, is_released, released_for
-from ivrs.errors import Conflict
-from ivrs.protocol import Protocol, resupply
+from ivrs.actions.supply.visits_due import kits_due, on_treatment
+from ivrs.protocol import Protocol, lots, resupply
 from ivrs.protocol.resupply import Shelf
 from ivrs.protocol.sections import SupplySection
-from ivrs.protocol.visits import expected_by, to_come, windows
-from ivrs.store.allocations import Allocation
 from ivrs.store.audit import AuditEntry
 from ivrs.store.kits import DEPOT, Dispensing, Kit
 from ivrs.store.shipments import Shipment
 from ivrs.store.sites import Site
-from ivrs.store.subjects import ON_DAY, Subject
+from ivrs.store.subjects import Subject
 
 Counts = Counter[tuple[str, str]]  # by type and product
 
 _NEW = (Kit.status == "New", Kit.reserved_for.is_(None))
 _AT_DEPOT = (*_NEW, Kit.location.in_(DEPOT), Kit.shipment_id.is_(None))
+_BOUND_FOR = func.coalesce(Shipment.site_id, Kit.site_id)
 
 
 def levels_at(protocol: Protocol, site: Site) -> SupplySection:
@@ -63,7 +61,10 @@ class Planner:
         recruiting = asked or self._is_recruiting(site)
         further = any(part.uses_kits for each in self.protocol.later for part in each.group)
         further = further and self._has_subjects(site)
-        if not (recruiting or further or (self.protocol.visits and self._treated(site))):
+        treating = (
+            self.protocol.visits and not recruiting and on_treatment(self.work, self.protocol, site)
+        )
+        if not (recruiting or further or treating):
             return Counter()
         shelves = resupply.shelves(self.protocol, levels, recruiting=recruiting)
         stock = self._stock(site, levels)
@@ -109,17 +110,25 @@ class Planner:
     ) -> tuple[date, Counter[str]] | None:
         """`afresh` is as if the site's lots were used up, and it had no visits to come."""
         arrival = resupply.arrival(levels_at(self.protocol, site), self._today(site))
-        held = _lots(self._shelves[site.id] + self._shelves[None], site, arrival, shelf.type)
+        held = _lots(self._shelves[site.id] + self._shelves[None], site, arrival, shelf)
         visits = {}
         if afresh:
             held = {day: Counter() for day in held}
         elif self.protocol.visits:
-            due = self._visits_due(site, arrival)
+            due = kits_due(self.work, self.protocol, site, arrival)
             visits = {product: due[shelf.type, product] for product in shelf.products}
-        depot = _lots(self._depot, site, self._lasting(site), shelf.type)
-        return resupply.from_one_lot(
-            shelf, held, visits, depot, self._draws(site, shelf), asked=asked, watch_arms=watch
-        )
+        depot, draws = self._depot_lots(site, shelf), self._draws(site, shelf)
+        return lots.from_one_lot(shelf, held, visits, depot, draws, asked=asked, watch_arms=watch)
+
+    def _depot_lots(self, site: Site, shelf: Shelf) -> dict[date, lots.DepotLot]:
+        lasting, elsewhere = self._lasting(site), Counter[date]()
+        for day, others in self._sites_sent[shelf.type].items():
+            elsewhere[day] = sum(self._levels[each][shelf.type] for each in others - {site.id})
+        packed = _lots(self._packed, site, lasting, shelf)
+        return {
+            day: lots.DepotLot(packed[day], left, elsewhere[day])
+            for day, left in _lots(self._depot, site, lasting, shelf).items()
+        }
 
     def kits(self, site: Site, wanted: Counts) -> list[Any]:
         """The depot's kits that make up what is wanted, each with its `id` and `code`."""
@@ -132,8 +141,8 @@ class Planner:
             ranked = select(Kit.id, Kit.code, Kit.arm, Kit.last_day, rank.label("rank"))
             if day := self._lot.get((site.id, kind)):
                 ranked = ranked.where(Kit.last_day == day)
-            lots = ranked.where(*self._fit_for(site), Kit.type == kind).subquery()
-            first = select(lots).where(lots.c.rank <= wanted.total())
+            fit = ranked.where(*self._fit_for(site), Kit.type == kind).subquery()
+            first = select(fit).where(fit.c.rank <= wanted.total())
             kits = self.work.session.execute(first.order_by("last_day", "rank", "arm")).all()
             each = {product: n for (its, product), n in wanted.items() if its == kind}
             chosen += resupply.pick(kits, each, blinded=self.protocol.has_blind)
@@ -144,13 +153,20 @@ class Planner:
         return _usable(self._depot, site, self._lasting(site))
 
     def depot_is_low(self, site: Site) -> bool:
-        """Whether it lacks the kits for one whole shelf there, by their total alone."""
-        depot = self.depot(site)
-        return self._is_recruiting(site) and any(
-            sum(depot[shelf.type, product] for product in shelf.products)
-            < shelf.resupply * len(shelf.products)
-            for shelf in resupply.shelves(self.protocol, levels_at(self.protocol, site))
+        """Whether it lacks the kits for one whole shelf there, by their totals alone."""
+
+        def lacks(shelf: Shelf) -> bool:
+            whole = shelf.resupply * len(shelf.products)
+            if shelf.by_lot:
+                every = self._depot_lots(site, shelf).values()
+                return not any(lots.can_spare(shelf, lot, whole + shelf.spare) for lot in every)
+            return sum(depot[shelf.type, product] for product in shelf.products) < whole
+
+        depot, shelves = (
+            self.depot(site),
+            resupply.shelves(self.protocol, levels_at(self.protocol, site)),
         )
+        return self._is_recruiting(site) and any(map(lacks, shelves))
 
     def can_randomise_after(self, site: Site, wanted: Counts) -> bool:
         """Whether the site would then have some of every product. This is not for the blinded."""
@@ -194,11 +210,32 @@ class Planner:
         return self._grouped(Kit.location, *_AT_DEPOT)
 
     @cached_property
+    def _packed(self) -> list[Any]:
+        return self._grouped(Kit.trial_id)
+
+    @cached_property
+    def _sites_sent(self) -> dict[str, dict[date, set[int]]]:
+        """By type and lot."""
+        found = defaultdict[str, dict[date, set[int]]](lambda: defaultdict(set))
+        for row in self._grouped(_BOUND_FOR, _BOUND_FOR.is_not(None)):
+            found[row.type][row.last_day].add(row[0])
+        return found
+
+    @cached_property
+    def _levels(self) -> dict[int, Counter[str]]:
+        """By site and type, the kits of each product on a full shelf."""
+        found = defaultdict[int, Counter[str]](Counter)
+        for site in all_sites(self.work, self.protocol.id):
+            for shelf in resupply.shelves(self.protocol, levels_at(self.protocol, site)):
+                found[site.id][shelf.type] = shelf.resupply
+        return found
+
+    @cached_property
     def _shelves(self) -> dict[int | None, list[Any]]:
         """With what is on its way to each."""
         there = (Kit.location == "Site") | Kit.shipment_id.is_not(None)
         found = defaultdict(list)
-        for row in self._grouped(func.coalesce(Shipment.site_id, Kit.site_id), *_NEW, there):
+        for row in self._grouped(_BOUND_FOR, *_NEW, there):
             found[row[0]].append(row)
         return found
 
@@ -206,39 +243,8 @@ class Planner:
         arrival = resupply.arrival(levels, self._today(site))
         stock = _usable(self._shelves[site.id] + self._shelves[None], site, arrival)
         if visits and self.protocol.visits:
-            stock.subtract(self._visits_due(site, arrival))
+            stock.subtract(kits_due(self.work, self.protocol, site, arrival))
         return stock
-
-    def _treated(self, site: Site) -> list[Any]:
-        """The site's subjects who have a visit to come, each with those that they have had."""
-        own = (Subject.site_id == site.id, Subject.status == "active", ~Subject.in_error)
-        given, answers = defaultdict(set), defaultdict[int, dict[str, str]](dict)
-        kept = select(Dispensing.subject_id, Dispensing.visit, Dispensing.answers).join(Subject)
-        kept = kept.where(*own, Dispensing.deallocated_at.is_(None), Dispensing.visit.is_not(None))
-        for subject_id, visit, said in self.work.session.execute(kept.order_by(Dispensing.id)):
-            given[subject_id].add(str(visit))
-            answers[subject_id] |= said or {}
-        subjects = select(Subject.id, Subject.answers, Allocation.arm, ON_DAY).join(Subject.main)
-        return [
-            (row, coming, answers[row.id])
-            for row in self.work.session.execute(subjects.where(*own))
-            if (coming := to_come(windows(self.protocol, row.day), given[row.id]))
-            and expected_by(coming, self._today(site), date.max)
-        ]
-
-    def _visits_due(self, site: Site, until: date) -> Counts:
-        """A dose that a visit will ask about is taken to be as it was last time, or the default."""
-        protocol, due = self.protocol, Counter[tuple[str, str]]()
-        for subject, coming, said in self._treated(site):
-            known = decrypted(self.work.keys, protocol, subject.answers) | said
-            for window in expected_by(coming, self._today(site), until):
-                visit = window.visit
-                dose = protocol.default_dose(visit)
-                with suppress(Conflict):
-                    dose = protocol.dose(known, subject.day, visit)
-                if product := protocol.product(subject.arm, protocol.period_of(visit)):
-                    due[dose.type, product] += dose.count
-        return due
 
     def _draws(self, site: Site, shelf: Shelf) -> Iterator[float]:
         trial = self.work.trial(self.protocol.id)
@@ -269,11 +275,11 @@ class Planner:
         return any(self.work.session.scalar(q.limit(1)) for q in (refused.where(*since), given))
 
 
-def _lots(rows: list[Any], site: Site, until: date, kind: str) -> resupply.Lots:
+def _lots(rows: list[Any], site: Site, until: date, shelf: Shelf) -> lots.Lots:
     found = defaultdict[date, Counter[str]](Counter)
     for row in rows:
         for (its, product), number in _usable([row], site, until).items():
-            if its == kind:
+            if its == shelf.type and product in shelf.products:
                 found[row.last_day][product] += number
     return found
 

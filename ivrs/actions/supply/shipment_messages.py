@@ -13,7 +13,10 @@ from ivrs.store.shipments import Shipment
 def ordered(work: Work, actor: Actor, shipment: Shipment) -> None:
     """The note goes with every order, or the blinded could see when an arm was running out."""
     audience = _audience(work, shipment)
-    _send(audience, actor, shipment, "packing", _depot(audience), items="\n".join(shipment.kits))
+    for to in {each.id: each for each in _depot(audience)}.values():
+        address = shipment.site.address
+        lines = [audience.words(to)("packing_address", address=address), ""] if address else []
+        _send(audience, actor, shipment, "packing", [to], items="\n".join(lines + shipment.kits))
     if suppliers := audience.trusted_with_arms("supplier"):
         left = depot_by_arm(work, actor.trial).items()
         items = "\n".join(f"{kind_name(kind)}: {n}" for kind, n in left)
@@ -28,6 +31,12 @@ def sent(work: Work, actor: Actor, shipment: Shipment) -> None:
     audience = _audience(work, shipment)
     team = audience.holding("pharmacist", "investigator")
     _send(audience, actor, shipment, "shipment_sent", team, items=", ".join(shipment.kits))
+
+
+def replacing(work: Work, actor: Actor, shipment: Shipment, retired: Sequence[str]) -> None:
+    audience = _audience(work, shipment)
+    team = audience.holding("pharmacist", "investigator")
+    _send(audience, actor, shipment, "shipment_replaces", team, items=", ".join(retired))
 
 
 def troubled(work: Work, actor: Actor, shipment: Shipment) -> None:

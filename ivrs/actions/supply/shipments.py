@@ -13,6 +13,7 @@ from ivrs.actions.setup.recovery import require_reconciled
 from ivrs.actions.setup.sites import find_site
 from ivrs.actions.supply import shipment_messages as tell
 from ivrs.actions.supply.arm_names import require_discreet
+from ivrs.actions.supply.change_of_lot import retire_earlier
 from ivrs.actions.supply.kit_events import change_kits
 from ivrs.actions.supply.kit_view import kit_rows, sees_kits_arms
 from ivrs.actions.supply.orders import Planner, levels_at
@@ -217,7 +218,10 @@ def receive(
         change_kits(work, actor, "updated", held_back, {"status": "Quarantined"}, why)
     shipment.problems = reported
     _end(work, actor, shipment, "received")
-    _audit(work, actor, "receive_shipment", shipment, problems=reported)
+    retired = retire_earlier(work, actor, shipment, kits)
+    _audit(work, actor, "receive_shipment", shipment, problems=reported, retired=retired)
+    if retired:
+        tell.replacing(work, actor, shipment, retired)
     if reported:
         tell.troubled(work, actor, shipment)
     return shipment

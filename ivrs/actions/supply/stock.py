@@ -26,7 +26,6 @@ from ivrs.actions.setup.partial_history import require_whole
 from ivrs.actions.setup.sites import all_sites
 from ivrs.protocol import Protocol
 from ivrs.protocol.definition import Dose
-from ivrs.protocol.resupply import one_lot_at_a_time
 from ivrs.protocol.wording import Words
 from ivrs.store.kits import Kit
 from ivrs.store.sites import Site
@@ -79,35 +78,20 @@ def is_released(countries: str | None, site: Site) -> bool:
 
 
 @cache
-def _next_kits(
-    arms: int, most: int, by_block: bool, by_lot: bool
-) -> CompoundSelect[*tuple[Any, ...]]:
+def _next_kits(arms: int, most: int, by_block: bool) -> CompoundSelect[*tuple[Any, ...]]:
     """A short run of the index for each arm and shelf, so the cost does not grow with the list."""
     order = (Kit.last_day, *[Kit.block] * by_block, Kit.shuffle)
     runs: list[Select[*tuple[Any, ...]]] = [
         select(Kit.last_day, Kit.block, Kit.shuffle, Kit.id, Kit.code, Kit.arm)
         .where(*ON_SHELF, shelf, Kit.arm == bindparam(f"arm{index}"))
-        .where(Kit.type == bindparam("type"))
+        .where(Kit.type == bindparam("type"), _IN_DATE)
         .where(released_for(bindparam("country")))
         .order_by(*order)
         .limit(literal_column(str(most)))  # as a parameter, it makes PostgreSQL plan every time
         for index in range(arms)
         for shelf in (Kit.site_id == bindparam("site"), Kit.site_id.is_(None))
     ]
-    if by_lot:
-        runs = [part for run in runs for part in _latest_lot_first(run, order)]
-    else:
-        runs = [run.where(_IN_DATE) for run in runs]
     return union_all(*(select(run.subquery()) for run in runs))
-
-
-def _latest_lot_first(run: Select[*tuple[Any, ...]], order: Sequence[Any]) -> list[Any]:
-    """In two runs, since an index cannot be read down its dates and up its blocks at once.
-    The first has no range of dates, which SQLite would scan in place of the one lot."""
-    backwards = run.where(_IN_DATE).order_by(None).order_by(*(column.desc() for column in order))
-    last = backwards.with_only_columns(Kit.last_day).limit(literal_column("1"))
-    latest = last.correlate(None).scalar_subquery()
-    return [run.where(Kit.last_day == latest), backwards.where(Kit.last_day < latest)]
 
 
 def candidates(
@@ -117,7 +101,6 @@ def candidates(
 
     Those that expire first go first, and then the lowest block, at random. But where the blinded
     see the blocks, each arm's progress through them would give it away, so blocks play no part.
-    A site that works from one lot at a time gives from its latest.
     """
     work.lock(protocol.id)
     require_whole(work, protocol.id)
@@ -129,12 +112,10 @@ def candidates(
         "type": dose.type,
         "today": site.local(work.now).date(),
     }
-    by_lot = len(products) > 1 and one_lot_at_a_time(protocol)
-    query = _next_kits(len(products), dose.count + low_mark(protocol), by_block, by_lot)
+    query = _next_kits(len(products), dose.count + low_mark(protocol), by_block)
     rows = run(work.session, query, parameters)
     found: dict[str, list[Candidate]] = {product: [] for product in products}
-    in_lots = sorted(rows, key=lambda row: (row.block * by_block, row.shuffle))
-    for row in sorted(in_lots, key=lambda row: row.last_day, reverse=by_lot):
+    for row in sorted(rows, key=lambda row: (row.last_day, row.block * by_block, row.shuffle)):
         found[row.arm].append(Candidate(*row[1:]))
     return found
 

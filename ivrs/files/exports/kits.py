@@ -6,7 +6,7 @@ from dataclasses import replace
 from sqlalchemy import ColumnElement, and_, case, func, select
 
 from ivrs.actions.supply.handing_over import AT_RANDOMISATION
-from ivrs.actions.supply.kit_view import kit_rows
+from ivrs.actions.supply.kit_view import holder, kit_rows
 from ivrs.files.datasets import Dataset, Field, as_text
 from ivrs.files.exports.view import View
 from ivrs.store.kits import IN_TRANSIT, LOCATIONS, RETURNED, STATUSES, Dispensing, Kit
@@ -65,7 +65,7 @@ def _rows(view: View, more: list[str]) -> Iterator[list[str]]:
     query = query.add_columns(Dispensing.occasion, Dispensing.visit).outerjoin(Dispensing, held)
     given = case((Dispensing.id.is_not(None), func.coalesce(Dispensing.randomisation, MAIN)))
     query = query.add_columns(given.label("randomisation"))
-    query = query.add_columns(Screening.identifier.label("screened"))
+    query = query.add_columns(holder(view.actor, Screening.identifier, "screened"))
     query = query.outerjoin(Screening, Screening.id == Kit.screening_id)
     for place, kit in enumerate(view.stream(query), 1):
         shown = kit._mapping.get

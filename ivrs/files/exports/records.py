@@ -21,10 +21,11 @@ def sites(view: View) -> Dataset:
         Field("timezone", "Time zone"),
         Field("recruiting", "Open to recruitment", "category", YES_NO),
     ]
-    rows = [
-        [site.identifier, site.name, site.country, site.timezone, as_text(site.recruiting)]
-        for site in all_sites(view.work, view.actor.trial)
-    ]
+    every = all_sites(view.work, view.actor.trial)
+    rows = [[s.identifier, s.name, s.country, s.timezone, as_text(s.recruiting)] for s in every]
+    if any(site.address for site in every):
+        fields.append(Field("address", "Delivery address"))
+        rows = [[*row, site.address or ""] for row, site in zip(rows, every, strict=True)]
     return Dataset("sites", fields, rows)
 
 

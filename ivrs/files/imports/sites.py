@@ -37,6 +37,7 @@ _COLUMNS = (
     Column("recruiting", cells.yes_no, optional=True, fallbacks=("active", "open", "enrolling")),
     Column("language", optional=True),
     Column("voice", optional=True),
+    Column("address", optional=True, synonyms=("delivery address", "shipping address")),
 )
 
 
@@ -84,4 +85,5 @@ def _details(table: Table, row: Row, site: Site | None) -> SiteDetails:
         recruiting=row["recruiting"] == "yes" if row["recruiting"] else recruiting,
         language=row["language"] or None,
         voice=row["voice"] or None,
+        address=row["address"] or None,
     )

@@ -12,7 +12,7 @@ from ivrs.actions.core.access import Can
 from ivrs.actions.setup.sites import all_sites
 from ivrs.actions.supply.code_list import ANY_SITE
 from ivrs.actions.supply.kit_updates import KitChange, overwritten, plan_update
-from ivrs.actions.supply.kit_view import kit_rows
+from ivrs.actions.supply.kit_view import kit_rows, sees_holders
 from ivrs.actions.supply.large_updates import update_in_slices
 from ivrs.store.kits import IN_TRANSIT, LOCATIONS, RETURNED, STATUSES, Kit
 from ivrs.store.sites import Site
@@ -54,6 +54,8 @@ def kits(visit: TrialVisit) -> Response:
     query = _filtered(visit)
     shown = query.selected_columns
     columns = {name: shown[name] for name in _SORTS if name in shown}
+    if not sees_holders(visit.actor):
+        del columns["subject"]
     return visit.show(
         "kits.html",
         page=paged(visit.work, query, columns, "code"),

@@ -6,6 +6,7 @@ from werkzeug import Response
 from ivrs.actions.core.access import Can
 from ivrs.actions.setup.sites import own_sites
 from ivrs.actions.supply import shipments as action
+from ivrs.actions.supply.change_of_lot import replaced_by
 from ivrs.errors import Refusal
 from ivrs.protocol.resupply import CONDITIONS
 from ivrs.store.shipments import OPEN, Shipment
@@ -55,6 +56,7 @@ def shipment(visit: TrialVisit, number: int) -> Response:
         shipment=found,
         kits=action.contents(visit.work, visit.actor, found),
         late=action.is_late(visit.work, found),
+        replaced=replaced_by(visit.work, found),
         open=found.status in OPEN,
         conditions=CONDITIONS,
     )

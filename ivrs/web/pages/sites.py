@@ -36,9 +36,8 @@ def _details() -> places.SiteDetails:
     text = (typed(name) for name in ("identifier", "name", "country", "timezone"))
     identifier, name, country, timezone = text
     recruiting = typed("recruiting") == "yes"
-    return places.SiteDetails(
-        identifier, name, country, timezone, recruiting, typed("language"), typed("voice")
-    )
+    optional = (typed(name) for name in ("language", "voice", "address"))
+    return places.SiteDetails(identifier, name, country, timezone, recruiting, *optional)
 
 
 def _form(visit: TrialVisit, site: Site | None) -> Response:

@@ -12,6 +12,7 @@ from ivrs.actions.setup.sites import all_sites
 from ivrs.actions.setup.trials import change_settings
 from ivrs.actions.supply import shipments, stock
 from ivrs.actions.supply.accountability import quarantine
+from ivrs.actions.supply.change_of_lot import replaced_by
 from ivrs.actions.supply.dispensing import dispense
 from ivrs.actions.supply.kit_updates import KitChange, update_kits
 from ivrs.actions.supply.resupply import resupply
@@ -88,26 +89,65 @@ UNEQUAL = BLIND.replace('"Verumab"', '"Verumab", ratio = 2')
 LATER = date(2034, 1, 1)
 
 
-@pytest.mark.parametrize(
-    ("text", "first"),
-    [
-        (UNEQUAL + "[supply]\n", "B"),
-        (UNEQUAL, "A"),
-        (AUTOMATIC, "A"),
-        (UNEQUAL.replace("double", "open") + "[kits]\n[supply]\n", "A"),
-    ],
-    ids=["blinded, unequal and automatic", "by hand", "equal", "open"],
-)
+@pytest.mark.parametrize("text", [UNEQUAL + "[supply]\n", UNEQUAL, AUTOMATIC])
 @both_databases
-def test_only_the_blind_at_an_unequal_ratio_puts_a_later_lot_first(world, text, first):
-    lot(with_depot(world, text, each=0), "A", 9, site="01")
-    lot(world, "B", 9, site="01", expiry=LATER)
+def test_the_kit_that_expires_first_is_given_first(world, text):
+    lot(with_depot(world, text, each=0), "B", 9, site="01", expiry=LATER)
+    lot(world, "A", 9, site="01")
     enrol(world, "1041")
     [kit] = world.rows(Kit, trial_id=world.trial, status="Dispensed")
-    assert (kit.code[0], kit.block) == (first, 1)
+    assert kit.code[0] == "A"
 
 
-def test_finding_the_latest_lots_next_kits_costs_no_more_when_the_lot_is_large(world):
+def next_lot_coming(world, text=UNEQUAL + "[supply]\n"):
+    """Exeter has a shelf of lot A less two, and the depot has only lot B. Returns the shipment."""
+    lot(with_depot(world, text, each=0), "A", 5, site="01")
+    lot(world, "B", 40, expiry=LATER)
+    enrol(world, "1041")
+    enrol(world, "1042")
+    return world.do(None, shipments.send, "01")
+
+
+@both_databases
+def test_a_whole_shelf_of_the_next_lot_replaces_the_last_when_it_arrives(world):
+    coming = next_lot_coming(world)
+    assert world.do("103", dispense, "1041", "More").kits[0].startswith("A")
+    older = sorted(set(shelf(world)) - set(coming.kits))
+    world.do("103", shipments.receive, coming.number)
+    assert sorted(shelf(world)) == coming.kits and len(coming.kits) == 10
+    assert counted(world, older, "status") == {"Quarantined": 7}
+    told = world.outbox("shipment_replaces")
+    assert told and all(", ".join(older) in body for how, _, body in told if how == "email")
+    with world.gateway.read() as work:
+        assert replaced_by(work, work.session.get(Shipment, coming.id)) == older
+    assert world.do("103", dispense, "1041", "Again").kits[0].startswith("B")
+    assert world.problems() == []
+
+
+def test_the_earlier_lot_stays_until_damaged_kits_of_the_next_are_made_good(world):
+    coming = next_lot_coming(world)
+    world.do("103", shipments.receive, coming.number, dict.fromkeys(coming.kits[:3], "damaged"))
+    assert counted(world, shelf(world), "batch") == {"LOT A": 8, "LOT B": 7}
+    assert counted(world, shelf(stocked(world)), "batch") == {"LOT B": 10}
+
+
+def test_an_earlier_lot_that_is_overtaken_on_its_way_never_reaches_the_shelf(world):
+    lot(with_depot(world, UNEQUAL + "[supply]\n", each=6), "B", 40, expiry=LATER)
+    slow, quick = (world.do(None, shipments.send, "01") for _ in range(2))
+    assert (slow.kits[0][0], quick.kits[0][0]) == ("A", "B")
+    for each in (quick, slow):
+        world.do("103", shipments.receive, each.number)
+    assert sorted(shelf(world)) == quick.kits and world.problems() == []
+
+
+@pytest.mark.parametrize("text", [AUTOMATIC, UNEQUAL], ids=["equal", "by hand"])
+def test_no_other_trial_gives_up_an_earlier_lot(world, text):
+    next_lot_coming(world, text)
+    world.do("103", shipments.receive, world.do(None, shipments.send, "01", 12).number)
+    assert counted(world, shelf(world), "batch")["LOT A"] == 8
+
+
+def test_finding_the_next_kits_costs_no_more_when_the_lot_is_large(world):
     def steps():
         with world.gateway.write() as work:
             protocol, [site, *_], taken = world.protocol, all_sites(work, world.trial), []
@@ -122,13 +162,6 @@ def test_finding_the_latest_lots_next_kits_costs_no_more_when_the_lot_is_large(w
     few = steps()
     lot(world, "C", 300, site="any", expiry=LATER)
     assert steps() < 1.2 * few
-
-
-def test_an_earlier_lot_is_given_rather_than_refuse_a_patient(world):
-    lot(with_depot(world, UNEQUAL + "[supply]\n", each=0), "A", 3, site="01")
-    lot(world, "B", 1, site="01", expiry=LATER)
-    enrol(world, "1041")
-    assert world.do("103", dispense, "1041", "More").kits[0].startswith("A")
 
 
 def test_when_no_one_lot_can_fill_an_order_several_make_it_up(world):
