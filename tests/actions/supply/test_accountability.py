@@ -251,6 +251,7 @@ def test_a_kit_that_is_given_during_a_recall_is_recalled_with_the_rest(trial):
             trial.randomise(waiting.pop())
 
     done = batches.recall(trial.gateway, actor(trial, "801"), "LOT A", "Impurity", meanwhile)
-    assert (done.kits, done.holders) == (40, [("Exeter", ["1001", "1002"])])
+    assert (done.kits, done.holders) == (40, [("Exeter", ["2 in all"])])  # to the depot
+    assert trial.do("201", batches.affected, "LOT A") == [("Exeter", ["1001", "1002"])]
     [pia] = [body for _, to, body in trial.outbox("kit_recall") if to.startswith("pia")]
     assert "1001, 1002" in pia
