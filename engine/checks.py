@@ -4,14 +4,31 @@ from collections.abc import Iterator, Sequence
 from decimal import Decimal
 from math import isfinite
 from numbers import Integral
+from typing import TypeVar
 
+from engine.errors import EngineError
 from engine.parts import PLACES, Arm, Factor, Treatment
 
+Kind = TypeVar("Kind")
 Problems = Iterator[tuple[str, str]]
 
 
 def is_whole(value: object, least: int) -> bool:
-    return isinstance(value, int) and not isinstance(value, bool) and value >= least
+    return isinstance(value, int | Integral) and not isinstance(value, bool) and int(value) >= least
+
+
+def require(kind: type[Kind], value: object, what: str, example: str) -> Kind:
+    """For an argument, which is often given in the wrong place or in the wrong form."""
+    if not isinstance(value, kind):
+        raise EngineError(f"{what} must be given as {example}, not as {described(value)}.")
+    return value
+
+
+def described(value: object) -> str:
+    if isinstance(value, type):
+        return f"the class {value.__name__} itself"
+    short = isinstance(value, str | int | float | None) and len(repr(value)) < 40
+    return repr(value) if short else f"a value of type {type(value).__name__}"
 
 
 def is_number(value: object) -> bool:
@@ -24,7 +41,10 @@ def is_number(value: object) -> bool:
 
 def arm_problems(arms: Sequence[Arm], *, any_ratios: bool = False) -> Problems:
     if not _all_of(Arm, arms):
-        yield "arms", 'must be a list of arms, such as [Arm("Drug"), Arm("Placebo")].'
+        yield (
+            "arms",
+            'must be a list of arms, such as [Arm("Drug"), Arm("Placebo")].' + _but(Arm, arms),
+        )
         return
     if len(arms) < 2:
         yield "arms", "a trial needs at least two arms. Add another."
@@ -42,7 +62,11 @@ def arm_problems(arms: Sequence[Arm], *, any_ratios: bool = False) -> Problems:
 
 def treatment_problems(treatments: Sequence[Treatment]) -> Problems:
     if not _all_of(Treatment, treatments):
-        yield "treatments", "must be a list of treatments, each with a name and levels."
+        yield (
+            "treatments",
+            "must be a list of treatments, each with a name and levels."
+            + _but(Treatment, treatments),
+        )
         return
     if len(treatments) < 2:
         yield "treatments", "a factorial trial needs two or more. Add one, or use arms instead."
@@ -63,7 +87,11 @@ def treatment_problems(treatments: Sequence[Treatment]) -> Problems:
 
 def factor_problems(factors: Sequence[Factor]) -> Problems:
     if not _all_of(Factor, factors):
-        yield "factors", 'must be a list of factors, such as [Factor("sex", ("F", "M"))].'
+        yield (
+            "factors",
+            'must be a list of factors, such as [Factor("sex", ("F", "M"))].'
+            + _but(Factor, factors),
+        )
         return
     yield from _name_problems("factors[{}].name", [factor.name for factor in factors])
     for position, factor in enumerate(factors, 1):
@@ -83,6 +111,12 @@ def factor_problems(factors: Sequence[Factor]) -> Problems:
 
 def _all_of(kind: type, parts: object) -> bool:
     return isinstance(parts, tuple) and all(isinstance(part, kind) for part in parts)
+
+
+def _but(kind: type, parts: object) -> str:
+    if not isinstance(parts, tuple):
+        return f" This is {described(parts)}."
+    return f" One item is {described(next(p for p in parts if not isinstance(p, kind)))}."
 
 
 def _name_problems(key: str, names: Sequence[object]) -> Problems:

@@ -31,6 +31,10 @@ class Cases:
     def choose(self, which: Array, draws: Array) -> Array:
         return pick(self._bounds.take(which, axis=1, mode="wrap"), draws)
 
+    def chances(self, which: Array) -> Array:
+        """By virtual arm and replicate."""
+        return np.diff(self._bounds, axis=0, prepend=0, append=1).take(which, axis=1)
+
     def outcomes(self, which: Array, chosen: Array) -> Array:
         """How many replicates met each case and got each virtual arm."""
         shape = len(self._cases), len(self._arms)

@@ -13,7 +13,7 @@ from engine.keys import Keys, Levels
 from engine.parts import Blocks, Factor, Minimisation, PreparedList
 from engine.simulation.arrays import Array, integer_type, pick
 from engine.simulation.blocks import next_in_block
-from engine.simulation.cases import MinimisationCases
+from engine.simulation.cases import Cases, MinimisationCases
 
 REFUSED = -1
 """In place of a virtual arm, where a subject could not have the arm that their sibling drew."""
@@ -46,9 +46,11 @@ Draws = Callable[[int], tuple[Array, Array]]
 """Given an allocation's number: each replicate's draw, and its draw for a block's size."""
 
 
-def redraw(history: Sequence[Event], replicates: int, draws: Draws) -> Iterator[tuple[int, Array]]:
+def redraw(
+    history: Sequence[Event], replicates: int, draws: Draws, trials: "Trials | None" = None
+) -> Iterator[tuple[int, Array]]:
     """Each allocation's number, and in each replicate its own design's virtual arm, from 0."""
-    trials = _Trials(len(history), replicates)
+    trials = trials or Trials(len(history), replicates)
     # Only subjects who are later corrected, withdrawn or followed need to be remembered.
     revisited = {e.sibling if isinstance(e, Allocated) else e.number for e in history}
     drawn: dict[int, tuple[Allocated, Array]] = {}
@@ -85,7 +87,7 @@ def _following(design: Design, sibling: Allocated, theirs: Array, draws: Array) 
     return chosen
 
 
-class _Trials:
+class Trials:
     """The live engine's tallies, with a count for each replicate in place of each count."""
 
     def __init__(self, subjects: int, replicates: int) -> None:
@@ -105,10 +107,7 @@ class _Trials:
             return np.full(self._replicates, allocation.virtual_arm - 1)
         keys = design.keys.of(allocation.levels)
         if isinstance(method, Minimisation) and allocation.number > method.run_in:
-            if id(design) not in self._finders:
-                self._finders[id(design)] = MinimisationCases(design.minimiser, self._subjects)
-            counts = np.stack([self._row(event, key) for key in keys], axis=1)
-            cases, which = self._finders[id(design)].find(counts)
+            cases, which = self.minimised(event)
             return cases.choose(which, draws)
         if isinstance(method, Blocks):
             [key] = keys
@@ -117,6 +116,14 @@ class _Trials:
             self.count(event, allocation.levels, chosen, 1)
             return chosen
         return pick(np.array(design.by_ratio.bounds[:-1])[:, None], draws)
+
+    def minimised(self, event: Allocated) -> tuple[Cases, Array]:
+        """The case that the subject meets in each replicate."""
+        design = event.design
+        if id(design) not in self._finders:
+            self._finders[id(design)] = MinimisationCases(design.minimiser, self._subjects)
+        rows = [self._row(event, key) for key in design.keys.of(event.allocation.levels)]
+        return self._finders[id(design)].find(np.stack(rows, axis=1))
 
     def count(self, event: Allocated, levels: Levels, chosen: Array, change: int) -> None:
         design = event.design

@@ -6,7 +6,9 @@ from fractions import Fraction
 
 from sqlalchemy import and_
 
+from engine import Blocks, Simple
 from engine.simulation import Allocated, Event, Withdrawn, concurrent
+from engine.simulation.holding import has_others
 from ivrs.actions.core.access import Actor, Can
 from ivrs.actions.core.audit import audit
 from ivrs.actions.core.gateway import Gateway
@@ -29,6 +31,7 @@ class Comparison:
     history: list[Event]
     outcomes: dict[int, float]
     notes: list[str]
+    times: dict[int, float] | None = None
 
     @property
     def measure(self) -> str:
@@ -42,6 +45,10 @@ def prepare_comparison(
     column: str,
     names: Sequence[str],
     randomisation: str | None = None,
+    *,
+    time: str | None = None,
+    fix_others: bool = False,
+    adjust: bool = False,
 ) -> Comparison:
     """Unblinded: the use is in the audit trail before anything is returned."""
     actor.require(Can.SEE_ARMS)
@@ -58,23 +65,34 @@ def prepare_comparison(
         numbers: dict[str, int | None] = dict(work.session.execute(subjects).all())
     first, second = names or _only_arms(protocol)
     groups = _arms_of(protocol, first), _arms_of(protocol, second)
-    outcomes = read_outcomes(data, column, numbers)
+    outcomes, times = _read(data, column, time, numbers)
     with gateway.write() as work:
         after = {"unblinded": True, "outcome": column, "subjects": len(outcomes)}
         after |= {"randomisation": protocol.randomisation} if protocol.anchor else {}
+        after |= {"time": time} if time else {}
         audit(work, actor, "rerandomise", "allocations", after=after)
-    notes = _notes(protocol, events, outcomes, groups)
-    return Comparison((first, second), groups, events, outcomes, notes)
+    notes = _notes(protocol, events, outcomes, groups, fix_others, adjust)
+    return Comparison((first, second), groups, events, outcomes, notes, times if time else None)
 
 
 def read_outcomes(data: bytes, column: str, numbers: dict[str, int | None]) -> dict[int, float]:
     """Outcomes by allocation number. `numbers` is by folded identifier, and has None for a subject
     who is in the trial but not in this randomisation."""
+    return _read(data, column, None, numbers)[0]
+
+
+def _read(
+    data: bytes, column: str, time: str | None, numbers: dict[str, int | None]
+) -> tuple[dict[int, float], dict[int, float]]:
     if column == "subject":
         raise Refusal("The subject is no outcome. Name another column with --outcome.")
+    if time in ("subject", column):
+        raise Refusal("The time needs a column of its own. Name another with --time.")
     subject = Column("subject", cells.identifier, synonyms=("subject id", "id"))
-    table = scan_table(data, [subject, Column(column, cells.ByColumn(_outcomes), blank=True)])
+    columns = [subject, Column(column, cells.ByColumn(_outcomes), blank=True)]
+    table = scan_table(data, columns + ([Column(time, cells.number, blank=True)] if time else []))
     outcomes: dict[int, float] = {}
+    times: dict[int, float] = {}
     first_rows: dict[str, int] = {}
     for row in table.rows:
         name = row["subject"]
@@ -85,12 +103,23 @@ def read_outcomes(data: bytes, column: str, numbers: dict[str, int | None]) -> d
             )
         elif first_rows.setdefault(key, row.number) != row.number:
             table.fault(row.number, f'subject "{name}" is in row {first_rows[key]} too. Keep one')
+        elif time and (fault := _time_fault(column, row[column], time, row[time])):
+            table.fault(row.number, fault)
         elif row[column] and (number := numbers[key]) is not None:
             outcomes[number] = float(row[column])
+            times |= {number: float(row[time])} if time else {}
     table.check()
     if not outcomes:
         raise Refusal(f'The column "{column}" is empty. Fill it in, or name another.')
-    return outcomes
+    return outcomes, times
+
+
+def _time_fault(column: str, event: str, time: str, when: str) -> str | None:
+    if bool(event) != bool(when):
+        return f'"{column}" and "{time}" go together. Fill in both, or neither'
+    if event and float(event) not in (0, 1):
+        return f'"{column}" must be 1 or yes for an event, and 0 or no for a censored time'
+    return f'"{time}" is below 0' if when and float(when) < 0 else None
 
 
 def _outcomes(evidence: cells.Evidence) -> cells.Parser:
@@ -133,6 +162,8 @@ def _notes(
     events: Sequence[Event],
     outcomes: dict[int, float],
     groups: tuple[list[str], list[str]],
+    fix_others: bool,
+    adjust: bool,
 ) -> list[str]:
     every = [event for event in events if isinstance(event, Allocated)]
     compared = concurrent(events, groups)
@@ -158,13 +189,20 @@ def _notes(
             "other randomisations, are kept as they were."
         )
     designs = {id(event.design): event.design for event in among}.values()
-    if (arms := len({arm.name for design in designs for arm in design.arms})) > 2:
+    arms = len({arm.name for design in designs for arm in design.arms})
+    if fix_others and has_others(list(designs), groups):
+        notes.append("All other treatments are held as they were, so only these two are tested.")
+        if not all(isinstance(design.method, Blocks | Simple) for design in designs):
+            notes.append("With this method, holding them makes the test approximate.")
+    elif arms > 2:
         notes.append(
             f"All {arms} arms are re-randomised, so the hypothesis tested is "
             "that none of them differs from another."
         )
+        if has_others(list(designs), groups):
+            notes.append("To test just these two, add --fix-others.")
     sides = ([sum(a.ratio for a in d.arms if a.name in group) for group in groups] for d in designs)
-    if len({Fraction(first, second) for first, second in sides}) > 1:
+    if not adjust and len({Fraction(first, second) for first, second in sides}) > 1:
         notes.append(
             "The ratio between the two arms was not the same for everybody, so the difference can "
             "be biased by period or stratum. The p-value allows for that, but takes the ratios as "

@@ -1,6 +1,7 @@
 """`ivrs rerandomise`, on a trial in a real database."""
 
 import json
+import re
 from datetime import UTC, datetime
 from statistics import mean
 
@@ -105,3 +106,51 @@ def test_a_blinded_administrator_cannot_compare_the_arms(blind_trial):
         admin = actor_for(work, find_person(work, "blind", "201"), "web", "")
     with pytest.raises(Denied):
         prepare_comparison(blind_trial.gateway, admin, b"", "outcome", ())
+
+
+def survival(world, folder, rows, *options):
+    text = "".join(f"{subject},{died},{days}\n" for subject, died, days in rows)
+    path = written(folder, "outcomes.csv", f"subject,died,days\n{text}")
+    asked = ("--outcome", "died", "--time", "days", "--replicates", 999)
+    return world.ivrs("rerandomise", world.trial, path, *asked, *options)
+
+
+@pytest.mark.slow
+def test_a_time_to_event_gives_a_hazard_ratio_and_its_interval(open_trial, tmp_path):
+    rows = [
+        (
+            s.identifier,
+            "no" if s.number % 6 == 0 else "yes",
+            s.number + 14 * (s.arm == "Levamisole"),
+        )
+        for s in enrol(open_trial, 30)
+    ]
+    shown = survival(open_trial, tmp_path, rows, "--adjust").stdout
+    ratio = re.search(r"Adjusted hazard ratio of Observation to Levamisole: (\S+)", shown)
+    bounds = re.search(r"95% confidence interval: (\S+) to (\S+)", shown)
+    assert 1 < float(bounds[1]) < float(ratio[1]) < float(bounds[2])
+    assert sum(map(int, re.findall(r"(\d+) with the event", shown))) == 25
+
+
+@pytest.mark.slow
+def test_times_that_do_not_fit_their_events_are_named_by_row(open_trial, tmp_path):
+    enrol(open_trial, 4)
+    rows = [("0001", 1, ""), ("0002", 2, 5), ("0003", 0, -1), ("0004", 1, 3)]
+    said = survival(open_trial, tmp_path, rows).stderr
+    assert all(each in said for each in ("go together", "must be 1 or yes", "is below 0"))
+
+
+@pytest.mark.slow
+def test_a_third_arm_can_be_held_as_it_was(world, tmp_path):
+    three = 'arms = [{ name = "Observation" }, { name = "Levamisole" }, { name = "Both" }]'
+    world.set_up(OPEN.replace(ARMS, three))
+    effects = {"Observation": 0, "Levamisole": 6, "Both": 500}
+    values = [(s.identifier, s.number % 5 + effects[s.arm]) for s in enrol(world, 24)]
+    arms = ("--arms", "Levamisole", "Observation")
+    assert "add --fix-others" in run(world, tmp_path, values, *arms).stdout
+    free, held = (
+        json.loads(run(world, tmp_path, values, *arms, "--json", *more).stdout)
+        for more in ((), ("--fix-others",))
+    )
+    assert held["p_value"] < 0.01 < 0.5 < free["p_value"]
+    assert held["effect_interval"][0] < 6 < held["effect_interval"][1]
