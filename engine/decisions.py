@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from engine import restricted
 from engine.allocation import Allocation, drawn
-from engine.checks import is_whole
+from engine.checks import is_whole, require
 from engine.design import Design
 from engine.draws import generate, keyed_draw
 from engine.errors import EngineError, ListExhausted
@@ -37,7 +37,7 @@ def decide(
     prepared: Prepared | None = None,
 ) -> Allocation:
     """The trial's `number`th allocation. The same arguments always give the same one."""
-    _check_number(number)
+    number = _checked(design, number)
     method = design.method
     if isinstance(method, PreparedList):
         return decide_from_list(design, tally, levels, number, prepared)
@@ -82,7 +82,7 @@ def decide_from_draws(
     index = chances.pick(draw)
     return drawn(
         {
-            "number": number,
+            "number": int(number),
             "levels": dict(levels),
             "arm": design.virtual_names[index],
             "virtual_arm": index + 1,
@@ -97,7 +97,7 @@ def decide_from_draws(
 
 def manual(design: Design, levels: Levels, arm: str, seed: bytes, number: int) -> Allocation:
     """An allocation made outside the system. A balancing method counts it; it takes no slot."""
-    _check_number(number)
+    number = _checked(design, number)
     design.keys.of(levels)
     virtual_arm = _draw_virtual_arm(design, arm, keyed_draw(seed, "manual", number))
     return Allocation(number, _as_text(levels), arm, virtual_arm, manual=True)
@@ -118,9 +118,13 @@ def _as_text(levels: Levels) -> dict[str, str]:
     return {name: str(level) for name, level in levels.items()}
 
 
-def _check_number(number: int) -> None:
+def _checked(design: Design, number: int) -> int:
+    require(Design, design, "The design", "Design(arms, factors, method)")
+    if type(number) is int and number > 0:
+        return number
     if not is_whole(number, 1):
         raise EngineError(f"Allocations are numbered from 1, so {number!r} is not a number of one.")
+    return int(number)
 
 
 def _draw_virtual_arm(design: Design, arm: str, draw: float) -> int:

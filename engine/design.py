@@ -18,10 +18,10 @@ from engine.parts import (
     Factor,
     Method,
     Minimisation,
+    Plain,
     Restricted,
     SufficientBalance,
     Treatment,
-    freeze,
     whole_ratios,
 )
 from engine.rules import Chances, by_ratio
@@ -30,7 +30,7 @@ from engine.virtual import VirtualArm, virtual_arms
 
 
 @dataclass(frozen=True)
-class Design:
+class Design(Plain):
     arms: Sequence[Arm]
     factors: Sequence[Factor]
     method: Method
@@ -38,7 +38,7 @@ class Design:
     """Set by `Design.factorial`."""
 
     def __post_init__(self) -> None:
-        freeze(self, "arms", "factors", "treatments")
+        super().__post_init__()
         problems = list(treatment_problems(self.treatments)) if self.treatments else []
         if not problems:
             problems += arm_problems(self.arms, any_ratios=isinstance(self.method, AnyRatios))

@@ -11,6 +11,7 @@ from decimal import Decimal, InvalidOperation
 from fractions import Fraction
 from functools import lru_cache
 
+from engine.checks import described
 from engine.errors import LevelError
 from engine.parts import (
     PLACES,
@@ -58,7 +59,13 @@ class Keys:
 
     def of(self, levels: Levels) -> tuple[str, ...]:
         """A balancing method's keys are in the factors' order. A stratified method has one."""
-        given = tuple(levels.items())
+        try:
+            given = tuple(levels.items())
+        except AttributeError:
+            raise LevelError(
+                f"A subject's levels must be given by factor, as {{'sex': 'Female'}}, not as "
+                f"{described(levels)}."
+            ) from None
         try:
             return self._known[given]
         except (KeyError, TypeError):

@@ -5,7 +5,7 @@ from fractions import Fraction
 from itertools import pairwise
 from math import gcd
 
-from engine.checks import Problems, is_number, is_whole
+from engine.checks import Problems, described, is_number, is_whole
 from engine.parts import (
     CUSTOM_FUNCTIONS,
     GENERATORS,
@@ -39,10 +39,9 @@ def method_problems(
 ) -> Problems:
     """`arms` is None when they are wrong themselves; checks that need them are then skipped."""
     if not isinstance(method, Method):
-        yield (
-            "method",
-            "must be a method, such as Minimisation(), Blocks(sizes) or BigStick(limit).",
-        )
+        usual = "must be a method, such as Minimisation(), Blocks(sizes) or BigStick(limit)."
+        brackets = " Put brackets after its name." * isinstance(method, type)
+        yield "method", f"{usual} This is {described(method)}.{brackets}"
         return
     if not isinstance(method, PreparedList):
         yield from _one_of("generator", method.generator, GENERATORS)

@@ -36,23 +36,36 @@ def whole_ratios(ratios: Sequence[Number]) -> list[int]:
     return [each // gcd(*scaled) for each in scaled]
 
 
+def plain(value: Any) -> Any:
+    """Python's own value for one of NumPy's, and a tuple for a list or an array."""
+    if hasattr(value, "tolist") and not callable(value):
+        # A short float is read as it is written, which is not what it widens to.
+        is_float = getattr(value, "ndim", 1) == 0 and value.dtype.kind == "f"
+        value = float(str(value)) if is_float else value.tolist()
+    return tuple(map(plain, value)) if isinstance(value, list | range | tuple) else value
+
+
 def freeze(part: object, *names: str) -> None:
-    """Turn lists into tuples, so that a checked design cannot be changed afterwards."""
     for name in names:
-        value = getattr(part, name)
-        if isinstance(value, list | range):
-            object.__setattr__(part, name, tuple(value))
+        object.__setattr__(part, name, plain(getattr(part, name)))
+
+
+class Plain:
+    """It holds only plain values, so that a checked design can be saved, and cannot be changed."""
+
+    def __post_init__(self) -> None:
+        freeze(self, *vars(self))
 
 
 @dataclass(frozen=True)
-class Arm:
+class Arm(Plain):
     name: str
     ratio: int | Any = 1
     """`Simple` and `MassUrn` take any number above 0, and the design scales it to a whole one."""
 
 
 @dataclass(frozen=True)
-class Factor:
+class Factor(Plain):
     """Something to balance on. With `levels=None` the caller vouches for each level."""
 
     name: str
@@ -61,20 +74,14 @@ class Factor:
     numeric: bool = False
     """Its level is a number. Only `SufficientBalance` can balance one."""
 
-    def __post_init__(self) -> None:
-        freeze(self, "levels")
-
 
 @dataclass(frozen=True)
-class Treatment:
+class Treatment(Plain):
     """One comparison of a factorial trial."""
 
     name: str
     levels: tuple[str, ...]
     ratios: tuple[int, ...] | None = None
-
-    def __post_init__(self) -> None:
-        freeze(self, "levels", "ratios")
 
     @property
     def level_ratios(self) -> tuple[int, ...]:
@@ -82,7 +89,7 @@ class Treatment:
 
 
 @dataclass(frozen=True)
-class Minimisation:
+class Minimisation(Plain):
     """Pocock and Simon's method and its relatives; docs/methods.md defines each setting."""
 
     imbalance: str = "range"
@@ -99,9 +106,6 @@ class Minimisation:
     overall_weight: Number | None = None
     stratum_weight: Number | None = None
 
-    def __post_init__(self) -> None:
-        freeze(self, "probabilities")
-
     @property
     def further_terms(self) -> dict[str, Number]:
         """Hu and Hu's terms that are in use, with their weights. They follow the factors."""
@@ -114,30 +118,27 @@ class Minimisation:
 
 
 @dataclass(frozen=True)
-class Blocks:
+class Blocks(Plain):
     """Random permuted blocks within each stratum. Each block's size is drawn from `sizes`."""
 
     sizes: tuple[int, ...]
     generator: str = "hmac"
 
-    def __post_init__(self) -> None:
-        freeze(self, "sizes")
-
 
 @dataclass(frozen=True)
-class PreparedList:
+class PreparedList(Plain):
     """A list made beforehand, used in order within each stratum."""
 
 
 @dataclass(frozen=True)
-class Simple:
+class Simple(Plain):
     """By the arms' ratios alone."""
 
     generator: str = "hmac"
 
 
 @dataclass(frozen=True)
-class BigStick:
+class BigStick(Plain):
     """No arm leads by more than `limit`. With a `probability` above ½ it is Chen's coin."""
 
     limit: int
@@ -146,7 +147,7 @@ class BigStick:
 
 
 @dataclass(frozen=True)
-class Maximal:
+class Maximal(Plain):
     """The asymptotic maximal procedure, for two equal arms."""
 
     limit: int
@@ -154,7 +155,7 @@ class Maximal:
 
 
 @dataclass(frozen=True)
-class BlockUrn:
+class BlockUrn(Plain):
     """Zhao and Weng's urn, which starts with `limit` balls for each arm."""
 
     limit: int
@@ -162,7 +163,7 @@ class BlockUrn:
 
 
 @dataclass(frozen=True)
-class MassUrn:
+class MassUrn(Plain):
     """Zhao's mass-weighted urn. A smaller `alpha` holds the arms closer to their ratio."""
 
     alpha: Number
@@ -170,7 +171,7 @@ class MassUrn:
 
 
 @dataclass(frozen=True)
-class Urn:
+class Urn(Plain):
     """Wei's urn: `alpha` balls for each arm, and `beta` more for each subject in another."""
 
     alpha: Number
@@ -179,7 +180,7 @@ class Urn:
 
 
 @dataclass(frozen=True)
-class SufficientBalance:
+class SufficientBalance(Plain):
     """Minimal sufficient balance, for two arms: by ratio, until a factor is out of balance."""
 
     threshold: Number = 0.3

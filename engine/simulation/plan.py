@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from engine.checks import is_whole
+from engine.checks import is_whole, require
 from engine.design import Design
 from engine.errors import EngineError, LevelError
 from engine.parts import Blocks, Minimisation, PreparedList
@@ -55,12 +55,22 @@ class Plan:
         profiles: Sequence[Profiles] = (),
         lists: Lists | None = None,
     ) -> None:
+        require(Design, design, "The design", "Design(arms, factors, method)")
+        for each in require(Sequence, profiles, "The profiles", "a list"):  # type: ignore[type-abstract]
+            require(Profiles, each, "Each of the profiles", "Profiles.of(name, levels)")
         if not is_whole(subjects, 1) or subjects > MOST_SUBJECTS:
-            raise EngineError(f"The number of subjects must be from 1 to {MOST_SUBJECTS:,}.")
+            raise EngineError(
+                f"The number of subjects must be from 1 to {MOST_SUBJECTS:,}, and whole: "
+                f"not {subjects!r}."
+            )
         if not is_whole(replicates, 1) or not is_whole(seed, 0):
-            raise EngineError("The replicates must be 1 or more, and the seed 0 or more.")
+            raise EngineError(
+                "The replicates must be 1 or more, and the seed 0 or more, as whole numbers: "
+                f"not {replicates!r} and {seed!r}."
+            )
         if isinstance(design.method, PreparedList) != (lists is not None):
             raise EngineError("Give the lists if, and only if, the method is a prepared list.")
+        subjects, replicates, seed = int(subjects), int(replicates), int(seed)
         self.design, self.subjects, self.replicates, self.seed = design, subjects, replicates, seed
         self.lists = lists or {}
         self.population = Population([*profiles, *_equally_likely(design, profiles)])

@@ -8,6 +8,7 @@ from itertools import accumulate
 
 import numpy as np
 
+from engine.checks import require
 from engine.simulation.binomial import exact_interval
 from engine.simulation.cores import in_order
 from engine.simulation.plan import Plan
@@ -88,6 +89,7 @@ def simulate(
 
     `progress` is told how many more replicates are done.
     """
+    require(Plan, plan, "What to simulate", "Plan(design, subjects, replicates)")
     totals = None
     for number, batch in enumerate(in_order(partial(run_batch, plan), plan.batches, cores)):
         if totals is None:
