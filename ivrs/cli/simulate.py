@@ -112,6 +112,7 @@ def _levels(least: int) -> Callable[[click.Context, click.Option, str | None], l
     callback=_probabilities,
     help="Compare these: 0.7,0.8 or 0.6:1:0.1.",
 )
+@click.option("--compare", is_flag=True, help="Set the usual methods beside this design.")
 @click.option(
     "--recruitment",
     callback=_rates,
@@ -145,9 +146,10 @@ def simulate(
 ) -> None:
     """Measure the balance and predictability of the designs in trial files.
 
-    Needs no database. Several files, or several probabilities, are compared. With --recruitment,
-    it also forecasts the refusals, the kits needed and the kits wasted. Where arms come and go, or
-    do not suit every patient, it reports each arm's concurrent controls.
+    Needs no database. Several files or probabilities are compared, and --compare adds the usual
+    methods. With --recruitment, it also forecasts the refusals, the kits needed and the kits
+    wasted. Where arms come and go, or do not suit every patient, it reports each arm's concurrent
+    controls.
     """
     if given["spec"] and given["cohort"]:
         raise Refusal("Subjects come from --spec or from --cohort. Give only one.")
@@ -180,7 +182,10 @@ def simulate(
     usual_sites = len(recruitment) if len(recruitment) > 1 else None
     designs = candidates(Inputs(today=today, usual_sites=usual_sites, **given))
     if allocations and len(designs) > 1:
-        raise Refusal("--allocations writes the rows of one design. Give one file and probability.")
+        raise Refusal(
+            "--allocations writes the rows of one design. Give one file and probability, "
+            "and no --compare."
+        )
     options = SupplyOptions(recruitment, trigger, resupply, lead_days, shelf_life)
     trials = _forecast_replicates(given["replicates"])
     planned = [scenarios(design, options, trials) for design in designs] if recruitment else []

@@ -6,6 +6,7 @@ import re
 import tomllib
 import typing
 import unicodedata
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -68,10 +69,13 @@ def read_protocol(path: Path | str) -> Protocol:
     return parse_protocol(read_trial_text(Path(path)))
 
 
-def parse_protocol(text: str) -> Protocol:
-    """The trial that `text` defines. Raises Problems, each with its key and a remedy."""
+def parse_protocol(text: str, defaults: Mapping[str, Any] | None = None) -> Protocol:
+    """The trial that `text` defines. Raises Problems, each with its key and a remedy.
+
+    `defaults` stand for any keys that it leaves out.
+    """
     try:
-        data = tomllib.loads(text)
+        data = {**(defaults or {}), **tomllib.loads(text)}
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise Problems(_syntax_problems(text, str(error))) from None
     faults: dict[str, str] = {}

@@ -13,6 +13,7 @@ from engine.simulation.plan import Lists
 from ivrs.errors import Refusal
 from ivrs.files.limits import read_file
 from ivrs.protocol import Protocol
+from ivrs.simulation.alternatives import Adjust, alternatives
 from ivrs.simulation.asked import Asked, differs_by_patient, is_plain
 from ivrs.simulation.casemix import Casemix
 from ivrs.simulation.parts import left_out
@@ -51,6 +52,8 @@ class Inputs:
     """Later trial files, each with the number of subjects after which it takes over."""
     randomisation: str | None = None
     control: str | None = None
+    compare: bool = False
+    """Set the usual alternatives beside the design."""
 
 
 def candidates(inputs: Inputs) -> list[Candidate]:
@@ -58,6 +61,8 @@ def candidates(inputs: Inputs) -> list[Candidate]:
     paths = list(dict.fromkeys(inputs.files))
     if inputs.periods and len(paths) > 1:
         raise Refusal("--period amends one trial. Give only its first file before the options.")
+    if inputs.compare and len(paths) > 1:
+        raise Refusal("--compare sets one design beside the usual ones. Give one trial file.")
     distinct = len({path.name for path in paths}) == len(paths)
     trials = [
         read_versions(p, p.name if distinct else str(p), inputs.periods, inputs.randomisation)
@@ -89,13 +94,12 @@ def candidates_of(inputs: Inputs, trials: Sequence[_Trial]) -> list[Candidate]:
     for [version], source in zip(trials, sources, strict=True):
         part, lists = version.part, _lists(inputs, version.part)
         with about(version.origin), refusing():
-            for label, probability in _variants([version], inputs.probabilities):
-                design = with_probability(part.design, probability)
-                plan = Plan(
-                    design, subjects, inputs.replicates, inputs.seed, source.profiles, lists
-                )
-                described = source.description, plan, version.label, source.profiles
-                found.append(Candidate(label, part, *described, left_out([part])))
+            for label, family, adjust in _variants([version], inputs):
+                design = adjust(part.design)
+                sizes = subjects, inputs.replicates, inputs.seed
+                plan = Plan(design, *sizes, source.profiles, _for(design, lists))
+                described = source.description, plan, family, source.profiles, left_out([part])
+                found.append(Candidate(label, part, *described, files=_files([version])))
     return found
 
 
@@ -116,8 +120,7 @@ def _scheduled(inputs: Inputs, trials: Sequence[_Trial]) -> list[Candidate]:
         omitted = left_out([version.part for version in trial])
         with about(first.origin), refusing():
             control = control_of(trial, inputs.control)
-            for label, probability in _variants(trial, inputs.probabilities):
-                adjust = partial(with_probability, probability=probability)
+            for label, family, adjust in _variants(trial, inputs):
                 stages = [
                     Stage(
                         v.label, v.after + 1, last, v.period, Casemix(m.asked, m.source, adjust), s
@@ -126,10 +129,14 @@ def _scheduled(inputs: Inputs, trials: Sequence[_Trial]) -> list[Candidate]:
                 ]
                 design, *_ = [stage.casemix.design for stage in stages]
                 places = [only_places(source)]
-                plan = Plan(design, subjects, inputs.replicates, inputs.seed, places, lists[0])
+                plan = Plan(
+                    design, subjects, inputs.replicates, inputs.seed, places, _for(design, lists[0])
+                )
                 schedule = Schedule(stages, control, inputs.replicates, inputs.seed)
-                described = source.description, plan, first.label, source.profiles
-                found.append(Candidate(label, first.part, *described, omitted, schedule))
+                described = source.description, plan, family, source.profiles
+                found.append(
+                    Candidate(label, first.part, *described, omitted, schedule, _files(trial))
+                )
     return found
 
 
@@ -192,10 +199,21 @@ def _lists(inputs: Inputs, protocol: Protocol) -> Lists | None:
         return read_lists(data, protocol)
 
 
-def _variants(
-    trial: _Trial, probabilities: Sequence[Decimal]
-) -> Iterator[tuple[str, Decimal | None]]:
-    if probabilities and any(has_probability(version.part.design) for version in trial):
-        yield from ((f"{trial[0].label}, probability {p}", p) for p in probabilities)
-    else:
-        yield trial[0].label, None
+def _for(design: engine.Design, lists: Lists | None) -> Lists | None:
+    return lists if isinstance(design.method, engine.PreparedList) else None
+
+
+def _files(trial: _Trial) -> tuple[tuple[str, str], ...]:
+    return tuple((version.label, version.digest) for version in trial if version.digest)
+
+
+def _variants(trial: _Trial, inputs: Inputs) -> Iterator[tuple[str, str, Adjust]]:
+    """Each one's label and family, and how it changes a design."""
+    own, designs = trial[0].label, [version.part.design for version in trial]
+    varied = inputs.probabilities if any(map(has_probability, designs)) else ()
+    for p in varied:
+        yield f"{own}, probability {p}", own, partial(with_probability, probability=p)
+    if not varied:
+        yield own, own, partial(with_probability, probability=None)
+    if inputs.compare:
+        yield from ((label, label, adjust) for label, adjust in alternatives(designs))

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from datetime import UTC, datetime
+from hashlib import sha256
 
 import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined
@@ -10,7 +11,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 import engine
 from ivrs.errors import Refusal
 from ivrs.protocol import Protocol
-from ivrs.simulation import charts, forecast_tables, schedule_tables, tables
+from ivrs.simulation import charts, conclusions, forecast_tables, schedule_tables, tables
 from ivrs.simulation.forecast import Forecast
 from ivrs.simulation.inputs import Inputs, candidates_of
 from ivrs.simulation.runs import Run, ScheduledRun, run_all, run_schedules
@@ -38,6 +39,9 @@ def render(runs: Sequence[Run | ScheduledRun], forecasts: Sequence[Sequence[Fore
         schedule_tables=schedule_tables,
         forecast_tables=forecast_tables,
         charts=charts,
+        conclusions=conclusions,
+        today=datetime.now(UTC).date(),
+        files=dict(each for run in runs for each in run.candidate.files),
         algorithm=engine.ALGORITHM,
         numpy=np.__version__,
     )
@@ -50,16 +54,20 @@ def simulation_report(
     replicates: int = 1000,
     sites: int | None = None,
     seed: int = 1,
+    text: str = "",
 ) -> str:
     """The report for a trial with equally likely levels, made without starting a process.
 
     It shows the design's secrets, such as block sizes, but nothing of the real allocations.
+    `text` is the trial file's, for its digest.
     """
     if isinstance(protocol.design.method, engine.PreparedList):
         raise Refusal("To simulate a prepared list, run `ivrs simulate` with --list.")
     subjects = subjects or protocol.target or protocol.limit or _USUAL_SUBJECTS
     inputs = Inputs((), replicates, seed, datetime.now(UTC).date(), subjects, sites=sites)
-    [found] = candidates_of(inputs, [[Version(protocol.name, protocol.name, protocol)]])
+    digest = text and sha256(text.encode()).hexdigest()
+    version = Version(protocol.name, protocol.name, protocol, digest=digest)
+    [found] = candidates_of(inputs, [[version]])
     if found.schedule is None:
         return render(run_all([found], cores=1))
     if replicates > (most := max(1, _MOST_SCHEDULED // subjects)):

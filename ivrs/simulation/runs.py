@@ -30,6 +30,8 @@ class Candidate:
     left_out: tuple[str, ...] = ()
     schedule: Schedule | None = None
     """If subjects meet different designs. The plan then has just the first file and the places."""
+    files: tuple[tuple[str, str], ...] = ()
+    """Each trial file's name and SHA-256."""
 
     @property
     def title(self) -> str:
@@ -63,6 +65,14 @@ class ScheduledRun:
     def warnings(self) -> list[str]:
         designs = (stage.casemix.design for stage in self.schedule.stages)
         return list(dict.fromkeys(warning for design in designs for warning in design.warnings))
+
+    @property
+    def level_imbalance(self) -> float:
+        """As a `Run`'s, between each arm and its concurrent controls."""
+        arms, factors = self.figures.by_arm.values(), self.schedule.factors
+        within = [each for arm in arms for name, each in arm.within.items() if name in factors]
+        found = within or [arm.overall for arm in arms if arm.overall]
+        return sum(each.design.mean for each in found) / max(1, len(found))
 
 
 @contextmanager

@@ -3,11 +3,13 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from hashlib import sha256
 from pathlib import Path
 
 from ivrs.errors import Problems, Refusal
-from ivrs.protocol import Protocol, read_protocol
+from ivrs.protocol import Protocol, parse_protocol
 from ivrs.protocol.changes import period_changes, refused_changes
+from ivrs.protocol.reading import read_trial_text
 from ivrs.simulation.parts import named_part
 
 
@@ -19,6 +21,8 @@ class Version:
     after: int = 0
     """The number of subjects who come before it."""
     period: int = 1
+    digest: str = ""
+    """The file's SHA-256."""
 
 
 @contextmanager
@@ -33,7 +37,7 @@ def about(origin: object) -> Iterator[None]:
 def read_versions(
     first: Path, label: str, later: Sequence[tuple[int, Path]], randomisation: str | None
 ) -> list[Version]:
-    versions = [Version(str(first), label, _read(first, randomisation))]
+    versions = [Version(str(first), label, _read(first, randomisation), digest=_digest(first))]
     for after, path in later:
         last, part = versions[-1], _read(path, randomisation)
         with about(path):
@@ -47,16 +51,35 @@ def read_versions(
             if problems := refused_changes(last.part.whole, part.whole):
                 raise Problems(problems)
         anew = part.randomisation in period_changes(last.part.whole, part.whole)
-        versions.append(Version(str(path), path.name, part, after, last.period + anew))
+        versions.append(
+            Version(str(path), path.name, part, after, last.period + anew, _digest(path))
+        )
     return versions
 
 
 def _read(path: Path, randomisation: str | None) -> Protocol:
     with about(path):
-        part = named_part(read_protocol(path), randomisation)
+        part = named_part(_design_only(path), randomisation)
         if part.is_closed:
             raise Refusal(f"{part.randomisation} is closed. Give a file in which it is open.")
         return part
+
+
+def _design_only(path: Path) -> Protocol:
+    """A design can be tried before the trial has a name. Unless it says, it is taken as blinded,
+    if its rules allow that."""
+    text, names = read_trial_text(path), {"id": "trial", "name": path.name}
+    try:
+        return parse_protocol(text, names | {"blinding": "double"})
+    except Problems as blinded:
+        try:
+            return parse_protocol(text, names | {"blinding": "open"})
+        except Problems as unblinded:
+            raise min(blinded, unblinded, key=lambda each: len(str(each).splitlines())) from None
+
+
+def _digest(path: Path) -> str:
+    return sha256(path.read_bytes()).hexdigest()
 
 
 def control_of(versions: Sequence[Version], named: str | None) -> str:

@@ -8,6 +8,7 @@ from ivrs.actions.core.access import Can
 from ivrs.actions.oversight import reports as summaries
 from ivrs.actions.oversight.entrants import by_period, has_varied, part_named
 from ivrs.actions.setup.sites import all_sites
+from ivrs.actions.setup.specification import versions
 from ivrs.errors import Conflict, Refusal
 from ivrs.files.datasets import as_text
 from ivrs.files.delimited import csv_chunks
@@ -85,8 +86,9 @@ def simulation(visit: TrialVisit) -> Response:
                     f"Subjects times replicates can be up to {_MOST_ALLOCATIONS:,} here. "
                     "For more, run `ivrs simulate`."
                 )
+            file = versions(visit.work, visit.actor)[0].text or ""
             visit.release()
-            text = _simulate(protocol, given)
+            text = _simulate(protocol, given, file)
             visit.do(summaries.record_download, "simulation", given)
             return attachment(f"{protocol.id}-simulation.html", "text/html", [text.encode()])
     subjects = min(protocol.target or protocol.limit or 400, _MOST["subjects"])
@@ -103,12 +105,12 @@ def _bounded(name: str, most: int) -> int:
     return number
 
 
-def _simulate(protocol: Protocol, given: dict[str, int]) -> str:
+def _simulate(protocol: Protocol, given: dict[str, int], file: str) -> str:
     from ivrs.simulation.report import simulation_report
 
     if not _SIMULATING.acquire(blocking=False):
         raise Conflict("Another simulation is running. Try again in a few seconds.")
     try:
-        return simulation_report(protocol, **given)
+        return simulation_report(protocol, text=file, **given)
     finally:
         _SIMULATING.release()
