@@ -18,6 +18,8 @@ Lists = Mapping[tuple[str, ...], Sequence[str]]
 
 MOST_SUBJECTS = 1_000_000
 SITE_WATCH = 10_000
+MADE_UP_VALUES = 21
+"""A number with no profile takes this many values, evenly spread."""
 _MOST_CELLS = 2_000_000
 _BATCH_BYTES = 64_000_000
 

@@ -30,10 +30,10 @@ def question_field(question: Question, *, decrypt: bool = True) -> Field:
 
 
 def factor_fields(protocol: Protocol) -> Iterator[Field]:
-    for factor in protocol.factors:
+    for factor in protocol.levelled:
         levels = protocol.levels_of(factor) or ()
         levels = YES_NO if levels == YES_NO[::-1] else levels
-        kind: Kind = "category" if levels else "text"
+        kind: Kind = "category" if levels else "number" if protocol.is_numeric(factor) else "text"
         yield Field(f"factor_{factor.name}", f"Level of the factor {factor.name}", kind, levels)
 
 
@@ -47,9 +47,12 @@ def evidence_fields(protocol: Protocol, numbered: Sequence[str] = ()) -> list[Fi
     The arms are `numbered` in that order, or else in the trial file's.
     """
     arms = list(enumerate(numbered or protocol.arm_names, 1))
+    score = (
+        "Votes for" if protocol.method.kind == "sufficient_balance" else "Imbalance score (G) of"
+    )
     return [
         Field("virtual_arm", "Virtual arm, from 1", "whole"),
-        *(Field(f"score_{k}", f"Imbalance score (G) of {arm}", "number") for k, arm in arms),
+        *(Field(f"score_{k}", f"{score} {arm}", "number") for k, arm in arms),
         *(Field(f"probability_{k}", f"Probability (P) of {arm}", "number") for k, arm in arms),
         Field("draw", "The random number, from 0 to under 1", "number"),
         Field("block_number", "Block, within the stratum", "whole"),

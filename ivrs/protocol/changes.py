@@ -67,10 +67,10 @@ def _design_changes(old: Protocol, new: Protocol) -> _Changes:
     if old.ratios != new.ratios:
         yield "ratios", "the analysis must know which subjects had which chances"
     was, now = (
-        [(f.name, f.cuts, q.counts if (q := p.in_view.get(f.name)) else "") for f in p.factors]
+        [(f.name, f.cuts, q.counts if (q := p.in_view.get(f.name)) else "") for f in p.levelled]
         for p in (old, new)
     )
-    if was != now:
+    if was[: len(old.factors)] != now[: len(new.factors)]:
         yield "factors", "earlier subjects were counted by these factors and cuts, in this order"
     if old.method.kind != new.method.kind:
         yield "method.kind", "the new method could not carry on from the old one's state"
@@ -78,6 +78,13 @@ def _design_changes(old: Protocol, new: Protocol) -> _Changes:
         for key in ("unequal", "scope", "generator"):
             if getattr(old.design.method, key, None) != getattr(new.design.method, key, None):
                 yield f"method.{key}", "the earlier allocations were drawn and counted that way"
+        if old.method.scope == new.method.scope and (
+            was[len(old.factors) :] != now[len(new.factors) :]
+        ):
+            yield "method.scope_cuts", "the earlier allocations were counted within these levels"
+        for key in ("overall_weight", "stratum_weight"):
+            if bool(getattr(old.method, key)) != bool(getattr(new.method, key)):
+                yield f"method.{key}", "its counts are kept only in a period that gives it a weight"
 
 
 def _lasting_changes(old: Protocol, new: Protocol) -> _Changes:

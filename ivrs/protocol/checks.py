@@ -11,6 +11,7 @@ from ivrs.protocol.faults import Faults, no_question, under
 from ivrs.protocol.questions import Question, question_problems
 from ivrs.protocol.randomisation_checks import (
     arm_problems,
+    factor_key,
     further_problems,
     naming_problems,
     subset_problems,
@@ -52,9 +53,12 @@ def _randomisation_problems(part: Protocol, unsound: tuple[str, ...]) -> Faults:
         own.setdefault(question.name, question)
     questions = {q.name: q for each in [*part.anchors()][::-1] for q in each.questions} | own
     others = (*PLACES, *earlier_parts(part))
-    for index, factor in enumerate(part.factors, 1):
+    for index, factor in enumerate(part.levelled, 1):
         if factor.name not in unknowable:
-            yield from under(f"factors[{index}]", _factor_problems(factor, questions, others))
+            for key, cause in _factor_problems(part, factor, questions, others):
+                yield factor_key(part, index, key), cause
+    if part.method.scope_cuts and part.levelled == part.factors:
+        yield "method.scope_cuts", "applies only if the scope is a number or a date. Remove it"
     yield from supply_problems(part, questions, unknowable)
     if part.arms and part.treatments:
         yield "treatments", "cannot stand beside [[arms]]: its cells are the arms. Remove one"
@@ -65,7 +69,7 @@ def _randomisation_problems(part: Protocol, unsound: tuple[str, ...]) -> Faults:
 
 
 def _factor_problems(
-    factor: FactorSection, questions: dict[str, Question], others: tuple[str, ...]
+    part: Protocol, factor: FactorSection, questions: dict[str, Question], others: tuple[str, ...]
 ) -> Faults:
     question = questions.get(factor.name)
     measured = question is not None and question.measured
@@ -73,8 +77,14 @@ def _factor_problems(
         yield "name", no_question(factor.name, [*questions, *others])
     elif question is not None and question.type == "text":
         yield "name", "is a text question, which has no levels. Make it a choice"
+    elif question is not None and part.is_numeric(factor):
+        if question.only_if:
+            yield "cuts", "is needed, since not everybody is asked. Add cuts = [60], say"
+        elif question.encrypt and not (question.dated and question.counts == "years"):
+            yield "cuts", "is needed, or its level would give the encrypted answer away. Add some"
     elif measured and not factor.cuts:
-        yield "cuts", "is needed to divide a number or an age into levels. Add cuts = [60], say"
+        key = "cuts" if factor in part.factors else "scope_cuts"
+        yield "cuts", f"is needed to divide a number or an age into levels. Add {key} = [60], say"
     elif factor.cuts and not measured:
         yield "cuts", "applies to number and date questions only. Remove it"
     elif list(factor.cuts) != sorted(set(factor.cuts)):
@@ -98,14 +108,13 @@ def _subject_problems(protocol: Protocol, questions: dict[str, Question]) -> Fau
 def _method_problems(protocol: Protocol) -> Faults:
     kind = protocol.method.kind
     allowed = {"kind", *(field.name for field in dataclasses.fields(KINDS[kind]))}
+    allowed |= {"scope_cuts"} if "scope" in allowed else set()
     stray = protocol.method.model_fields_set - allowed
     for key in sorted(stray):
         yield f"method.{key}", f'does not apply to kind = "{kind}". Remove it'
     mended: dict[str, object] = dict.fromkeys(stray)
-    if kind == "blocks" and protocol.method.sizes is None:
-        mended["sizes"] = ()
     method = protocol.method.model_copy(update=mended)
-    factors = [engine.Factor(f.name, protocol.levels_of(f), f.weight) for f in protocol.factors]
+    factors = protocol.engine_factors()
     try:
         design(protocol.model_copy(update={"method": method}), factors, protocol.open_arms, None)
         yield from () if mended else subset_problems(protocol)

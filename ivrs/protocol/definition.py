@@ -5,7 +5,7 @@ with its own arms, questions, method, blinding and kits.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date
 from functools import cached_property
 from typing import Self, cast
@@ -220,11 +220,19 @@ class Protocol(TrialFile):
         """Whether some patient may not be offered every arm that there has been."""
         return any(arm.only_if or arm.closed for arm in self.arms)
 
+    @cached_property
+    def levelled(self) -> tuple[FactorSection, ...]:
+        """All that a subject has a level of: the factors, then a scope that is not a place."""
+        scope, cuts = self.method.scope, self.method.scope_cuts or ()
+        if not scope or scope in ("study", *PLACES, *(factor.name for factor in self.factors)):
+            return self.factors
+        return (*self.factors, FactorSection.model_construct(name=scope, cuts=cuts))
+
     @property
     def factor_questions(self) -> tuple[Question, ...]:
-        """Its own questions behind the factors, in the factors' order."""
+        """Its own questions behind the factors and the scope, in that order."""
         own = {question.name: question for question in self.questions}
-        return tuple(own[factor.name] for factor in self.factors if factor.name in own)
+        return tuple(own[factor.name] for factor in self.levelled if factor.name in own)
 
     @cached_property
     def design(self) -> engine.Design:
@@ -236,13 +244,23 @@ class Protocol(TrialFile):
         strata = enumerate(self.ratios) if facts else ()
         stratum = next((n for n, each in strata if facts and self.holds(each.only_if, facts)), None)
         if (key := (tuple(available), stratum)) not in self._designs:
-            factors = [engine.Factor(f.name, self.levels_of(f), f.weight) for f in self.factors]
-            self._designs[key] = designs.design(self, factors, *key)
+            self._designs[key] = designs.design(self, self.engine_factors(), *key)
         return self._designs[key]
+
+    def engine_factors(self) -> list[engine.Factor]:
+        return [
+            engine.Factor(f.name, self.levels_of(f), f.weight, self.is_numeric(f))
+            for f in self.factors
+        ]
+
+    def is_numeric(self, factor: FactorSection) -> bool:
+        """Whether it is balanced by its value, and has no levels."""
+        question, tested = self.in_view.get(factor.name), self.method.kind == "sufficient_balance"
+        return tested and question is not None and question.measured and not factor.cuts
 
     def counting_design(self, available: Sequence[str]) -> engine.Design:
         """For moving a subject in a tally. A choice may have been added since their period."""
-        factors = [engine.Factor(factor.name, None) for factor in self.factors]
+        factors = [replace(factor, levels=None) for factor in self.engine_factors()]
         return designs.design(self, factors, available, None)
 
     @cached_property
@@ -257,7 +275,7 @@ class Protocol(TrialFile):
         return self.in_view.get(name) or self._elsewhere[name]
 
     def factor(self, name: str) -> FactorSection | None:
-        return next((factor for factor in self.factors if factor.name == name), None)
+        return next((factor for factor in self.levelled if factor.name == name), None)
 
     @cached_property
     def in_view(self) -> dict[str, Question]:
@@ -282,7 +300,7 @@ class Protocol(TrialFile):
     @cached_property
     def named(self) -> frozenset[str]:
         """All that its conditions, factors and kit rules name."""
-        rules = {f.name for f in self.factors} | {rule.question for rule in self.kit_rules}
+        rules = {f.name for f in self.levelled} | {rule.question for rule in self.kit_rules}
         return frozenset(rules | named_in(self.conditions()))
 
     @cached_property
@@ -292,7 +310,7 @@ class Protocol(TrialFile):
         return frozenset(named_in(self.conditions())).union(*others)
 
     def levels_of(self, factor: FactorSection) -> tuple[str, ...] | None:
-        """A factor's levels, or None for site and country."""
+        """A factor's levels, or None for site, country and a number without cuts."""
         if (question := self.in_view.get(factor.name)) is None:
             earlier = self.parts.get(factor.name) if self.anchor else None
             sure = earlier is not None and any(earlier is each for each in self.anchors())
@@ -312,23 +330,29 @@ class Protocol(TrialFile):
         """A subject's level of each factor, and their site and country, from checked answers and
         the arms of any earlier randomisations."""
         levels = {"site": site, "country": country}
-        for factor in self.factors:
+        for factor in self.levelled:
             name, question = factor.name, self.in_view.get(factor.name)
             if name in PLACES:
                 continue
             if question is None or name not in answers:
                 levels[name] = answers.get(name, NOT_ASKED if question else NOT_RANDOMISED)
-            elif factor.cuts and not measures.is_level(question, answers[name]):
-                value = measures.measure(question, answers[name], today)
-                levels[name] = measures.cut_level(factor.cuts, value)
             else:
-                levels[name] = answers[name]
+                levels[name] = self.level_at(factor, answers[name], today)
         return levels
+
+    def level_at(self, factor: FactorSection, answer: str, today: date) -> str:
+        question = self.in_view[factor.name]
+        if not question.measured or measures.is_level(question, answer):
+            return answer
+        value = measures.measure(question, answer, today)
+        if factor.cuts:
+            return measures.cut_level(factor.cuts, value)
+        return measures.number_level(question, value)
 
     def inessential(self, *, screened: bool) -> frozenset[str]:
         """Questions on which no level, arm, cap, kit, duplicate check or further randomisation
         depends; nor, unless the patient was `screened` elsewhere, eligibility."""
-        needed = {factor.name for factor in self.factors} | {r.question for r in self.kit_rules}
+        needed = {factor.name for factor in self.levelled} | {r.question for r in self.kit_rules}
         needed |= named_in(self._deciding(screened=screened))
         needed.update(*(part.named for part in self.parts.values() if part is not self))
         if not screened:

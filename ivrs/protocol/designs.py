@@ -1,13 +1,14 @@
 """The engine's design for one set of available arms, which keep their ratios."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import MISSING, fields
 from decimal import Decimal
-from fractions import Fraction
 from itertools import product
-from math import gcd, lcm, prod
+from math import prod
+from typing import Any
 
 import engine
-from engine.parts import KINDS
+from engine.parts import KINDS, whole_ratios
 from ivrs.protocol.trial_file import TrialFile
 
 Ratios = Mapping[str, int | Decimal]
@@ -34,31 +35,36 @@ def levels_in(file: TrialFile, arm: str) -> dict[str, str]:
 
 def is_adaptive(file: TrialFile) -> bool:
     """Whether its ratios look like those of an interim analysis."""
-    return bool(file.ratios) or any(isinstance(arm.ratio, Decimal) for arm in file.arms)
+    return file.method.kind == "simple" and not has_whole_ratios(file)
+
+
+def has_whole_ratios(file: TrialFile) -> bool:
+    """Whether one set of whole numbers holds for everybody, so that a block can be balanced."""
+    return not (file.ratios or any(isinstance(arm.ratio, Decimal) for arm in file.arms))
 
 
 def design(
     file: TrialFile, factors: Sequence[engine.Factor], available: Sequence[str], stratum: int | None
 ) -> engine.Design:
     """With fewer arms, a block has as many repeats of the ratios as it would with all of them."""
-    settings = file.method.model_dump(exclude={"kind"}, exclude_none=True)
+    kind = KINDS[file.method.kind]
+    # The engine says what is wanted in place of a setting that is missing.
+    settings: dict[str, Any] = {each.name: None for each in fields(kind) if each.default is MISSING}
+    settings |= file.method.model_dump(exclude={"kind", "scope_cuts"}, exclude_none=True)
     if file.treatments:
         treatments = [engine.Treatment(t.name, t.levels, t.ratios) for t in file.treatments]
-        return engine.Design.factorial(treatments, factors, KINDS[file.method.kind](**settings))
+        return engine.Design.factorial(treatments, factors, kind(**settings))
     own = {} if stratum is None else file.ratios[stratum].arms
     chosen = [arm for arm in file.arms if arm.name in available]
     ratios = _whole([own.get(arm.name, arm.ratio) for arm in chosen])
     unit = int(sum(arm.ratio for arm in file.arms if not arm.closed))
-    if "sizes" in settings and [arm for arm in file.arms if not arm.closed] != chosen:
+    if settings.get("sizes") and [arm for arm in file.arms if not arm.closed] != chosen:
         settings["sizes"] = tuple(size // unit * sum(ratios) for size in settings["sizes"])
     arms = [engine.Arm(arm.name, ratio) for arm, ratio in zip(chosen, ratios, strict=True)]
-    return engine.Design(arms, factors, KINDS[file.method.kind](**settings))
+    return engine.Design(arms, factors, kind(**settings))
 
 
 def _whole(ratios: list[int | Decimal]) -> list[int]:
-    """0.25 and 0.75 are 1 and 3."""
     if not any(isinstance(ratio, Decimal) for ratio in ratios):
         return list(map(int, ratios))
-    scale = lcm(*(Fraction(ratio).denominator for ratio in ratios))
-    scaled = [int(ratio * scale) for ratio in ratios]
-    return [ratio // gcd(*scaled) for ratio in scaled]
+    return whole_ratios(ratios)

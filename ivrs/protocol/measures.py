@@ -7,7 +7,7 @@ import calendar
 from bisect import bisect_right
 from collections.abc import Sequence
 from datetime import date, datetime, time, timedelta, timezone
-from decimal import Decimal
+from decimal import ROUND_FLOOR, Decimal
 from itertools import pairwise
 
 from ivrs.protocol.questions import Question
@@ -75,6 +75,13 @@ def cut_levels(cuts: Sequence[Decimal]) -> tuple[str, ...]:
 
 def cut_level(cuts: Sequence[Decimal], value: Decimal) -> str:
     return cut_levels(cuts)[bisect_right(cuts, value)]
+
+
+def number_level(question: Question, value: Decimal) -> str:
+    """The level of a number that is balanced without cuts. An age is the years completed."""
+    if question.dated:
+        value = value.quantize(Decimal(1 if question.counts == "years" else "0.01"), ROUND_FLOOR)
+    return plain(value)
 
 
 def is_level(question: Question, answer: str) -> bool:

@@ -117,7 +117,7 @@ def missing_answer(part: Protocol, facts: Facts) -> Refusal | None:
     earlier = {name: question for name, question in part.in_view.items() if name not in own}
     names = [
         factor.name
-        for factor in part.factors
+        for factor in part.levelled
         if factor.name in earlier and _unsure(part, factor.name, facts)
         if facts.known.get(factor.name) not in (part.levels_of(factor) or ())
     ]

@@ -6,11 +6,19 @@ from decimal import Decimal
 from itertools import combinations
 
 import engine
+from engine.parts import KINDS, AnyRatios
 from ivrs.protocol.condition_checks import earlier_parts
 from ivrs.protocol.definition import MAIN, PLACES, Protocol
 from ivrs.protocol.faults import Faults
 
 _ONLY_SIMPLE = 'only with kind = "simple"'
+
+
+def factor_key(part: Protocol, index: int, key: str) -> str:
+    """Where the trial file gives the `name` or the `cuts` of one of `part.levelled`, from 1."""
+    if index <= len(part.factors):
+        return f"factors[{index}].{key}"
+    return "method.scope" if key == "name" else "method.scope_cuts"
 
 
 def naming_problems(protocol: Protocol) -> Faults:
@@ -39,8 +47,9 @@ def naming_problems(protocol: Protocol) -> Faults:
 def arm_problems(part: Protocol) -> Faults:
     simple = part.method.kind == "simple"
     for index, arm in enumerate(part.arms, 1):
-        if isinstance(arm.ratio, Decimal) and not simple:
+        if isinstance(arm.ratio, Decimal) and not issubclass(KINDS[part.method.kind], AnyRatios):
             cause = f"must be a whole number. Write 1.5:1 as 3:2; a decimal goes {_ONLY_SIMPLE}"
+            cause += ' or "mass_urn"'
             yield f"arms[{index}].ratio", cause
         if arm.required and arm.closed:
             yield f"arms[{index}].required", "cannot stand beside closed. Remove it"
@@ -95,11 +104,14 @@ def further_problems(part: Protocol) -> Faults:
         for other in (p for p in first.group if p.randomisation in earlier) if first else ():
             if question.name.casefold() in (q.name.casefold() for q in other.questions):
                 yield f"questions[{index}].name", "is asked earlier in the same call. Rename one"
-    for index, factor in enumerate(part.factors, 1):
+    for index, factor in enumerate(part.levelled, 1):
         hidden = factor.name in earlier and earlier[factor.name].blinded
         if hidden and (not part.blinded or part.method.kind == "list"):
             cause = "an open allocation, or the use of a list, would give that arm away"
-            yield f"factors[{index}].name", f"is a blinded randomisation, and {cause}. Remove it"
+            yield (
+                factor_key(part, index, "name"),
+                f"is a blinded randomisation, and {cause}. Remove it",
+            )
     for index, arm in enumerate(part.arms, 1):
         if arm.sequence:
             yield f"arms[{index}].sequence", "is for the main randomisation only. Remove it"

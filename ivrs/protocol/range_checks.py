@@ -28,7 +28,7 @@ def range_warnings(part: Protocol) -> Iterator[str]:
         if found := list(_question_warnings(part, question)):
             faulty.add(question.name)
         yield from found
-    for factor in part.factors:
+    for factor in part.levelled:
         if factor.name in part.in_view and factor.name not in faulty:
             yield from _factor_warnings(part, factor)
     yield from _rule_warnings(part, "kits", part.kits.rules, faulty)

@@ -175,18 +175,36 @@ class FactorSection(Section):
 class MethodSection(Section):
     """Unset keys take the engine's defaults, and the engine checks the values."""
 
-    kind: Literal["minimisation", "blocks", "list", "simple"] = "minimisation"
+    kind: Literal[
+        "minimisation",
+        "blocks",
+        "list",
+        "simple",
+        "big_stick",
+        "maximal",
+        "block_urn",
+        "mass_urn",
+        "urn",
+        "sufficient_balance",
+    ] = "minimisation"
     imbalance: str | None = None
     rule: str | None = None
     probability: Real | None = None
     probabilities: tuple[Real, ...] | None = None
     unequal: str | None = None
     scope: str | None = None
+    scope_cuts: tuple[Number, ...] | None = None
+    overall_weight: Number | None = None
+    stratum_weight: Number | None = None
     run_in: Whole | None = None
     spread: str | None = None
     total: str | None = None
     chances: str | None = None
     sizes: tuple[Whole, ...] | None = None
+    limit: Whole | None = None
+    alpha: Real | None = None
+    beta: Real | None = None
+    threshold: Real | None = None
     generator: str | None = None
 
 

@@ -9,6 +9,7 @@ from datetime import UTC, date, datetime, time, timedelta
 from decimal import Decimal
 from math import ceil
 
+from engine.simulation.plan import MADE_UP_VALUES
 from ivrs.protocol import Protocol, Question, measures
 from ivrs.protocol.answers import BadAnswer, Ineligible, check_eligible, read_typed
 from ivrs.protocol.conditions import Facts, holds, named_in
@@ -56,6 +57,8 @@ class Item:
     now: datetime
     wanted: list[Wanted] = field(default_factory=list)
     cuts: list[tuple[Decimal, ...]] = field(default_factory=list)
+    numeric: bool = False
+    """Whether a method balances its very value."""
     _kept: dict[tuple[object, ...], str] = field(default_factory=dict)
 
     def stored(self, text: str) -> str:
@@ -83,14 +86,28 @@ class Item:
         rules a patient out by itself."""
         answers = list(dict.fromkeys(map(self.kept, self.question.options or self._near_ends())))
         answers = list(filter(self._eligible, answers)) or answers
+        if self.numeric:
+            answers = list(filter(self._eligible, dict.fromkeys(self._between(answers)))) or answers
         bands = Counter(map(self._level, answers))
         return {answer: 1 / bands[self._level(answer)] for answer in answers}
 
     def _level(self, answer: str) -> tuple[str, ...]:
-        if not self.cuts:
+        if not (self.cuts or self.numeric):
             return ()
         value = measures.measure(self.question, answer, self.now)
-        return tuple(measures.cut_level(cuts, value) for cuts in self.cuts)
+        own = [measures.number_level(self.question, value)] * self.numeric
+        return (*(measures.cut_level(cuts, value) for cuts in self.cuts), *own)
+
+    def _between(self, answers: Sequence[str]) -> Iterator[str]:
+        """Evenly spread from the least of these to the greatest."""
+        values = [measures.measure(self.question, answer, self.now) for answer in answers]
+        low, high, places = min(values), max(values), self.question.decimals
+        for step in range(MADE_UP_VALUES):
+            value = low + (high - low) * step / (MADE_UP_VALUES - 1)
+            value = value if self.question.dated else round(value, places)
+            with suppress(BadAnswer):
+                text = answer_at(self.question, value, self.now)
+                yield read_typed(self.part, self.question, text, self.now)
 
     def _eligible(self, answer: str) -> bool:
         try:
@@ -137,9 +154,10 @@ class Asked:
         self.places: dict[str, list[str]] = {place: [] for place in PLACES}
         """The sites and countries that conditions name."""
         for each in reversed(self.chain):
-            for factor in each.factors:
-                if (item := self._item(each, factor.name)) and factor.cuts:
-                    item.cuts.append(factor.cuts)
+            for factor in each.levelled:
+                if item := self._item(each, factor.name):
+                    item.cuts += [factor.cuts] if factor.cuts else []
+                    item.numeric |= each.is_numeric(factor)
             self._note(each, _deciding(each))
 
     @property
@@ -181,6 +199,6 @@ def _chain(part: Protocol) -> Sequence[Protocol]:
     needed = {part.randomisation}
     for name, each in reversed(part.parts.items()):
         if name in needed:
-            needed |= named_in(each.conditions()) | {factor.name for factor in each.factors}
+            needed |= named_in(each.conditions()) | {factor.name for factor in each.levelled}
             needed |= {anchor.randomisation for anchor in each.anchors()}
     return [each for name, each in part.parts.items() if name in needed]

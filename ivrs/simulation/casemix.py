@@ -97,7 +97,7 @@ class Casemix:
         groups = self.source.profiles
         columns = [name for group in groups for name in group.columns]
         places = [place for place in PLACES if place in columns]
-        names = tuple(dict.fromkeys([*places, *(factor.name for factor in self.part.factors)]))
+        names = tuple(dict.fromkeys([*places, *(factor.name for factor in self.part.levelled)]))
         weights: dict[tuple[str, ...], float] = defaultdict(float)
         lost: dict[TurnedAway, float] = defaultdict(float)
         for cell in product(*(group.weights.items() for group in groups)):

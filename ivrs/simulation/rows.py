@@ -27,6 +27,10 @@ class _Row(NamedTuple):
     arm: str
     manual: bool = False
 
+    @property
+    def evidence(self) -> Mapping[str, object]:
+        return self.made.to_dict()
+
 
 def allocations_csv(candidate: Candidate, progress: Callable[[int], object]) -> Iterator[bytes]:
     """`progress` is told of each further replicate."""
@@ -37,6 +41,7 @@ def allocations_csv(candidate: Candidate, progress: Callable[[int], object]) -> 
     found.append(_evidence(part, arms))
     if schedule or part.varies_arms or part.anchor:
         found.append(columns.offer(arms, blind=False))
+    found.append(columns.p_values(periods))
     lines = (
         [as_text(value) for each in found for value in each.values(row)]
         for row in _rows(candidate, progress)

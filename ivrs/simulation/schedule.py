@@ -56,7 +56,9 @@ class Schedule:
 
     @cached_property
     def factors(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(f.name for s in self.stages for f in s.casemix.part.factors))
+        """Those that have levels."""
+        parts = (stage.casemix.part for stage in self.stages)
+        return tuple(dict.fromkeys(f.name for p in parts for f in p.factors if not p.is_numeric(f)))
 
     def run(self, replicate: int) -> Replicate:
         # Patients have a stream to themselves, so designs that are compared meet the same ones.

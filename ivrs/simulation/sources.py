@@ -9,10 +9,10 @@ from itertools import chain, count, islice
 from engine import Minimisation
 from engine.simulation import Profiles
 from ivrs.errors import Refusal
-from ivrs.protocol import Protocol, measures
+from ivrs.protocol import Protocol
 from ivrs.protocol.answers import Ineligible, check_eligible
 from ivrs.protocol.definition import PLACES
-from ivrs.simulation.asked import Asked
+from ivrs.simulation.asked import Asked, is_plain
 
 SITES = 10
 COUNTRIES = 3
@@ -85,6 +85,11 @@ def with_places(
             f"The sites are dealt in turn among {len(names)} countries{_among(places.countries)}."
         )
         source = _swapped(source, group, _dealt(group, names), note)
+    # The engine's design does not list a scope's levels, as it does a factor's.
+    for scope in protocol.levelled[len(protocol.factors) :]:
+        if is_plain(protocol) and source.group_with(scope.name) is None:
+            group = Profiles.of(scope.name, protocol.levels_of(scope) or ())
+            source = replace(source, profiles=(*source.profiles, group))
     return replace(source, description=" ".join([source.description, *_absent(source, places)]))
 
 
@@ -166,7 +171,5 @@ def level_of(protocol: Protocol, name: str, answer: str, today: date) -> str | N
         check_eligible(protocol, {name: answer}, today)
     except Ineligible:
         return None
-    factor, question = protocol.factor(name), protocol.question(name)
-    if factor and factor.cuts and not measures.is_level(question, answer):
-        return measures.cut_level(factor.cuts, measures.measure(question, answer, today))
-    return answer
+    factor = protocol.factor(name)
+    return protocol.level_at(factor, answer, today) if factor else answer

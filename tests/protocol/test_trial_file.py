@@ -77,7 +77,7 @@ def test_every_problem_is_named_at_once_whatever_its_kind():
         ('"Levamisole"', '"observation"', "arms[2].name"),
         ("probability = 0.8", "probability = 0.3", "method.probability"),
         ("probability = 0.8", "probability = 0.8\nsizes = [3]", "method.sizes"),
-        ('kind = "minimisation"', 'kind = "urn"', "method.kind"),
+        ('kind = "minimisation"', 'kind = "lottery"', "method.kind"),
         ("[method]", '[kits]\nsupply = "pharmacy"\n[method]', "kits.supply"),
         ("[method]", '[wording.en]\ngreting = "Hi"\n[method]', "wording.en.greting"),
         ("[method]", '[wording.en]\nresult_arm = "Done"\n[method]', "wording.en.result_arm"),

@@ -28,7 +28,7 @@ from ivrs.errors import Conflict, Refusal
 from ivrs.protocol import Protocol
 from ivrs.protocol.conditions import Facts, named_in
 from ivrs.protocol.definition import Dose
-from ivrs.protocol.designs import is_adaptive
+from ivrs.protocol.designs import has_whole_ratios, is_adaptive
 from ivrs.protocol.prospects import available_arms
 from ivrs.store.envelopes import Envelope
 from ivrs.store.kits import Kit
@@ -88,6 +88,11 @@ def _offered(protocol: Protocol, site: Site) -> Sequence[str]:
         raise Conflict(
             "In this trial a patient's arms or ratios cannot be known beforehand, so no envelope "
             "can be made for them. Agree another procedure for an outage."
+        )
+    if not has_whole_ratios(protocol):
+        raise Conflict(
+            "Envelopes are made in blocks, which cannot hold a decimal ratio. Agree another "
+            "procedure for an outage."
         )
     return available_arms(protocol, Facts({"site": site.identifier}, date.min)) or ()
 

@@ -65,13 +65,15 @@ class Extension:
 
 
 def allowed_levels(work: Work, protocol: Protocol) -> dict[str, tuple[str, ...]]:
-    """Each factor's levels, with site and country taken from the trial's sites."""
+    """Each factor's levels, with site and country taken from the trial's sites. A number
+    without cuts has none, and is left out."""
     sites = all_sites(work, protocol.id)
     places = {
         "site": tuple(site.identifier for site in sites),
         "country": tuple(sorted({site.country for site in sites})),
     }
-    return {f.name: protocol.levels_of(f) or places[f.name] for f in protocol.factors}
+    levelled = (factor for factor in protocol.factors if not protocol.is_numeric(factor))
+    return {f.name: protocol.levels_of(f) or places[f.name] for f in levelled}
 
 
 def add_list(

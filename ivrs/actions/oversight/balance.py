@@ -1,6 +1,8 @@
 """Reports that count a randomisation's subjects by arm."""
 
 from collections import Counter
+from collections.abc import Sequence
+from decimal import Decimal
 from typing import Any
 
 from sqlalchemy import func, select
@@ -43,8 +45,16 @@ def balance(work: Work, actor: Actor, part: Protocol) -> Table:
                 [*[period] * several, name, level, *by_arm(levelled[name], period, level)]
                 for level in dict.fromkeys([*allowed, *met])
             ]
+        for name in (factor.name for factor in then.factors if then.is_numeric(factor)):
+            means = [_mean(levelled[name], period, group) for group in (*zip(arms), arms)]
+            rows.append([*[period] * several, name, "Mean", *means])
     total = [*["All"] * several, "All subjects", "", *by_arm(counted())]
     return Table([*["Period"] * several, "Factor", "Level", *arms, "Total"], rows, total)
+
+
+def _mean(counts: Counter[tuple[Any, ...]], period: int, arms: Sequence[str]) -> str:
+    met = [(Decimal(v), n) for (its, v, arm), n in counts.items() if its == period and arm in arms]
+    return f"{sum(value * n for value, n in met) / sum(n for _, n in met):.2f}" if met else ""
 
 
 def concurrent_controls(work: Work, actor: Actor, part: Protocol) -> Table:

@@ -25,6 +25,12 @@ _METHODS = {
     "blocks": "Random permuted blocks within each stratum.",
     "list": "A prepared list, used in order within each stratum.",
     "simple": "Simple randomisation, by the ratio alone.",
+    "big_stick": "The big stick, which keeps each stratum's arms within a limit of each other.",
+    "maximal": "The maximal procedure, which keeps each stratum's arms within a limit.",
+    "block_urn": "The block urn, which keeps each stratum's arms within a limit of each other.",
+    "mass_urn": "The mass-weighted urn, which favours arms that are behind in the stratum.",
+    "urn": "Wei's urn, which favours arms that are behind in the stratum.",
+    "sufficient_balance": "Minimal sufficient balance: by ratio, until a factor is out of balance.",
 }
 _SHORTAGES = {
     "refuse": "Randomisation is refused unless the site has kits of every arm.",
@@ -169,9 +175,12 @@ def _settings(protocol: Protocol) -> str:
 def _factors(protocol: Protocol, secrets: bool) -> Iterator[tuple[str, str]]:
     weighted = secrets and protocol.method.kind == "minimisation"
     for factor in protocol.factors:
-        names = protocol.levels_of(factor) or (f"Each {factor.name}",)
+        other = "Its value, with no cuts" if protocol.is_numeric(factor) else f"Each {factor.name}"
+        names = protocol.levels_of(factor) or (other,)
         levels = ", ".join(sorted(names) if factor.name not in protocol.in_view else names)
         yield f"Factor: {factor.name}", levels + f" (weight {factor.weight})" * weighted
+    for scope in protocol.levelled[len(protocol.factors) :] if secrets else ():
+        yield f"Scope: {scope.name}", ", ".join(protocol.levels_of(scope) or ())
 
 
 def _supply(protocol: Protocol) -> Iterator[tuple[str, str]]:

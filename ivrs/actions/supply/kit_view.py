@@ -11,7 +11,7 @@ from ivrs.actions.core.gateway import Work
 from ivrs.actions.setup.randomisations import has_secret_ratios
 from ivrs.protocol import Protocol
 from ivrs.protocol.definition import RUN_IN
-from ivrs.protocol.designs import is_adaptive
+from ivrs.protocol.designs import has_whole_ratios
 from ivrs.store.kits import Kit
 from ivrs.store.sites import Site
 from ivrs.store.subjects import Subject
@@ -93,13 +93,13 @@ def blocks_are_public(work: Work, trial_id: str) -> bool:
 
 def shares(protocol: Protocol) -> list[str]:
     """Each open product, as often as it comes in the smallest block that is balanced. Ratios that
-    an analysis will change are taken as equal."""
+    are decimals, or that an analysis will change, are taken as equal."""
     every = Counter(
         product
         for arm in protocol.design.arms
         for period in range(1, protocol.periods + 1)
         if (product := protocol.product(arm.name, period))
-        for _ in range(1 if is_adaptive(protocol) else arm.ratio)
+        for _ in range(arm.ratio if has_whole_ratios(protocol) else 1)
     )
     common = gcd(*every.values()) if protocol.periods > 1 else 1
     return [product for product, count in every.items() for _ in range(count // common)]

@@ -69,6 +69,8 @@ def allocations(view: View) -> Dataset:
         found.append(columns.plain(_SIBLING))
     if view.shows_arms:
         found.append(columns.treatments(part))
+    if view.unblinded:
+        found.append(columns.p_values(periods))
     name = f"allocations-{part.randomisation}" if part.section else "allocations"
     return columns.dataset(name, found, _subjects(view))
 

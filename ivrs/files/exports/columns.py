@@ -40,7 +40,7 @@ def factors(periods: Mapping[int, Protocol]) -> dict[str, Columns]:
     """By name, those of every period. Each is empty in a period that did not have it."""
     found: dict[str, Field] = {}
     for part in periods.values():
-        for factor, field in zip(part.factors, factor_fields(part), strict=True):
+        for factor, field in zip(part.levelled, factor_fields(part), strict=True):
             known = found.get(factor.name, field).levels
             found[factor.name] = replace(field, levels=tuple(dict.fromkeys(known + field.levels)))
 
@@ -53,6 +53,14 @@ def factors(periods: Mapping[int, Protocol]) -> dict[str, Columns]:
 
 def arm(part: Protocol, arms: Sequence[str]) -> Columns:
     return plain(replace(arm_field(part), levels=tuple(arms)))
+
+
+def p_values(periods: Mapping[int, Protocol]) -> Columns:
+    """Of each factor that sufficient balance has tested in any period."""
+    tested = (part for part in periods.values() if part.method.kind == "sufficient_balance")
+    names = list(dict.fromkeys(factor.name for part in tested for factor in part.factors))
+    fields = [Field(f"p_value_{n}", f"P-value of the balance of {n}", "number") for n in names]
+    return Columns(fields, lambda row: (row.evidence.get("p_values", {}).get(n) for n in names))
 
 
 def evidence(part: Protocol, arms: Sequence[str], first_choice: Field | None) -> Columns:

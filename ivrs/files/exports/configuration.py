@@ -58,6 +58,8 @@ def _method(part: Protocol) -> _Settings:
         if value not in (None, ()):
             shown = ", ".join(map(str, value)) if isinstance(value, tuple) else value
             yield f"Method: {name}", shown
+    for scope in part.levelled[len(part.factors) :]:
+        yield "Method: scope's levels", ", ".join(part.levels_of(scope) or ())
 
 
 def _arms(part: Protocol, numbered: Sequence[str]) -> _Settings:
@@ -81,8 +83,9 @@ def _arms(part: Protocol, numbered: Sequence[str]) -> _Settings:
 
 def _factors(part: Protocol) -> _Settings:
     for factor in part.factors:
+        other = "its value" if part.is_numeric(factor) else "any"
         yield f"Factor {factor.name}: weight", factor.weight
-        yield f"Factor {factor.name}: levels", ", ".join(part.levels_of(factor) or ["any"])
+        yield f"Factor {factor.name}: levels", ", ".join(part.levels_of(factor) or [other])
 
 
 def _rules(part: Protocol) -> _Settings:

@@ -43,7 +43,7 @@ def _distribution(view: View, title: str) -> Dataset:
         counts, strata = counted[period], [("All subjects", "")]
         for name, allowed in allowed_levels(view.work, part).items():
             strata += [(name, level) for level in allowed]
-        shown = {part.method.scope, *(factor.name for factor in part.factors)}
+        shown = {part.method.scope, *(f.name for f in part.factors if not part.is_numeric(f))}
         strata += sorted({(name, level) for name, level, _ in counts if name in shown} - {*strata})
         for name, level in strata:
             row = [counts[name, level, arm] for arm in arms]
@@ -62,7 +62,7 @@ def _slots(view: View, title: str) -> Dataset:
     found += [factors.pop(factor.name) for factor in periods[1].factors]
     found += [columns.arm(part, arms), columns.evidence(part, arms, Field("first_choice", ""))]
     found += [columns.offer(arms, blind=False)] * arms_vary(view.work, part.id)
-    found += [*factors.values(), columns.treatments(part)]
+    found += [*factors.values(), columns.treatments(part), columns.p_values(periods)]
     own = entrants(view.actor, part.randomisation)
     stored: list[Any] = [a.number, Subject.identifier.label("subject"), own.when, own.in_error]
     stored += [a.manual, a.version, a.period, a.available, a.arm, a.evidence]

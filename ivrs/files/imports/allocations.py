@@ -8,6 +8,7 @@ from zoneinfo import ZoneInfo
 
 from sqlalchemy import select
 
+from engine.parts import Stratified
 from ivrs.actions.allocation.amend import mark_in_error
 from ivrs.actions.allocation.enrolment import place_of
 from ivrs.actions.allocation.manual import record_manual
@@ -144,10 +145,10 @@ def import_allocations(gateway: Gateway, actor: Actor, data: bytes, options: Opt
                 "An import of other subjects is unfinished, so nobody can be randomised or given "
                 "a kit. Import that file again, or switch randomisation on if nothing is missing."
             )
-    if protocol.method.kind in ("blocks", "list") and changes.added:
+    if isinstance(protocol.design.method, Stratified) and changes.added:
         changes.warnings.append(
-            "Imported allocations use up no place in a block or a list: the next subject of each "
-            "stratum takes the first place that this gateway has not given."
+            "Imported allocations use up no place in a block, a list or an urn: the next subject "
+            "of each stratum takes the first place that this gateway has not given."
         )
     hidden = {question.name for question in protocol.questions if question.encrypt}
     return report(table, changes, hidden | ({"arm"} if protocol.blinded else set()), basis)
