@@ -5,7 +5,7 @@ from collections.abc import Callable
 from ivrs.actions.core.gateway import Gateway
 from ivrs.actions.identity.mobiles import owner_of
 from ivrs.actions.setup.lines import dialled_trial
-from ivrs.dialogue.incoming import read
+from ivrs.dialogue.incoming import keyword_in, read
 from ivrs.protocol.answers import fold
 from ivrs.protocol.voices import speech
 from ivrs.protocol.wording import Words
@@ -20,7 +20,7 @@ _ALSO_STOP = {"opt-out", "opt out", "stop all", "arret", "arreter", "desabonner"
 _ALSO_STOP |= {"alto", "baja", "parar", "detener", "cancelar"}
 _ALSO_START = {"demarrer", "reprendre", "alta", "iniciar", "comenzar", "reanudar"}
 _NEVER_FREE_TEXT = {"stop", "stopall", "stop all", "unsubscribe", "optout", "opt-out", "opt out"}
-_NEVER_FREE_TEXT |= {"arret", "desabonner", "desinscrire", "unstop"}
+_NEVER_FREE_TEXT |= {"arret", "desabonner", "desinscrire", *START}
 
 
 def opt(gateway: Gateway, message: Text, is_an_answer: Callable[[str, bool], bool]) -> str | None:
@@ -56,7 +56,10 @@ def opt(gateway: Gateway, message: Text, is_an_answer: Callable[[str, bool], boo
 
 
 def _keyword(gateway: Gateway, message: Text) -> str:
-    """Without the closing stop or the signature that a phone may add."""
+    """Without a closing stop or a sure signature. "Stop - Toxicity" is for the trial."""
     with gateway.read() as work:
-        trial = dialled_trial(work, message.carrier, message.dialled)
-        return read(work.protocol(*trial), message.body).keyword if trial else ""
+        if not (trial := dialled_trial(work, message.carrier, message.dialled)):
+            return ""
+        protocol, owner = work.protocol(*trial), owner_of(work, trial[0], message.sender)
+        plain = read(protocol, message.body, owner.name if owner else "").plain
+        return keyword_in(protocol, plain.sure)

@@ -54,3 +54,17 @@ def test_a_word_that_is_no_answer_stops_texts_in_mid_conversation(world, texts, 
 def test_a_yes_to_a_question_does_not_start_texts_again(open_trial):
     open_trial.text("STOP"), open_trial.text("colon rnd 1001")
     assert "sex" in open_trial.text("Yes") and stopped(open_trial)
+
+
+def test_start_is_never_taken_for_free_text(world):
+    world.set_up(LEVELS).text("rnd 1001 1 64 yes")
+    assert "Send START" in world.text("STOP")
+    assert "again" in world.text("START") and not stopped(world)
+    assert "Ward Bay 7." in world.text("Bay 7")
+
+
+def test_a_stop_word_with_a_remark_after_it_stops_nothing(world):
+    assert world.set_up(LEVELS).text("Baja - Voluntaria").startswith("Send:")
+    world.text("rnd 1001 1 64 yes")
+    assert "Ward Stop - Toxicity." in world.text("Stop - Toxicity") and not stopped(world)
+    assert "emergency" in world.text("Stop\nInes Vale") and stopped(world)
