@@ -17,16 +17,16 @@ MARK = r"[-~]+ ?"
 _DEVICE = (
     r"(i(phone|pad|os)|android|samsung|galaxy|pixel|huawei|blackberry|nokia|xperia|outlook"
     r"|(smart|cell)?phone|mobile|device|tablet|movil|portable|celular|telefono|verizon|at&t"
-    r"|t-mobile)"
+    r"|t-mobile|google|appareil)"
 )
 _FOOTER = re.compile(
     r"(sent (from|via|with)|get|envoye (de|depuis|avec)|enviado (desde|de|do|con))"
     rf"( (my|mon|mi|meu|an?|the))? {_DEVICE},?"
-    rf"( ({_DEVICE}|an?|for|pour|para|[345]g|lte|[sa]?[0-9]{{1,2}}|pro|ultra),?)*"
+    rf"( ({_DEVICE}|an?|for|pour|para|[345]g|lte|[sa]?[0-9]{{1,2}}|pro|max|ultra|inteligente),?)*"
 )
 FAREWELL = re.compile(
     r"((many )?thanks|thank you|thx|cheers|((kind|best|warm) )?regards|best wishes"
-    r"|merci|cordialement|gracias|saludos)\b[,.! ]*",
+    r"|merci|(bien )?cordialement|(muchas )?gracias|saludos|un saludo)\b[,.! ]*",
     re.IGNORECASE,
 )
 # A title that is also a plain noun may begin a sentence: "Nurse Disagrees".
@@ -53,6 +53,7 @@ _TELLING = re.compile(
     r"|unknown|unsure|back|restart|ignore|disregard|test|only|pending|later|postpone\w*|please"
     r"|declin\w+|refus\w+|disagree\w*|objects|withdr\w+|consent|(?:in)?eligible|already|duplicate"
     r"|different|other|patient\w*|pt|subject|died|dead|deceased|allerg\w+|pregnant|says"
+    r"|left|discharg\w+"
     r"|damaged|missing|broken|found|kits?|erreur|annul\w+|attend(?:s|ez|re)|arret\w*|mauvais\w*"
     r"|deja|autre|decede\w*|esper[ae]|paciente|equivoc\w+|incorrect\w*|otr[oa]|fallec\w+"
     r"|ve|neg|pos|(nega|posi)ti\w+|minus|plus|moins|menos|zero|coli|diff|pylori|dimer|cell|transfer\w*"

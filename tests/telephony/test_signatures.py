@@ -22,6 +22,7 @@ NOT_SIGNATURES = [
     *("\nThanks. Family Unhappy", "\nSent from 02", "\n-Dr Ames 100200300", "\n--\nReconsider"),
     *("\n- Mauvais Dossier", "\n- Ya Aleatorizado", "\n- C Diff", "\n-Dr Ames Vetoed"),
     *(" - PR Bleed", "\n--\nSecond Thoughts", "\n-Dr Ames ward 7 69", "\n- X Abandon"),
+    *("\n-Dr Ames\nLeft Hospital", "\n-Dr Ames\nDischarged From Clinic"),
 ]
 _WORDS = st.text("abcdefghijklmnopqrstuvwxyz", min_size=4, max_size=8)
 REMARKS = st.sampled_from(NOT_SIGNATURES) | st.builds(
@@ -112,6 +113,13 @@ def test_a_randomisations_name_is_not_taken_for_a_signature():
         "\nSam Holt",
         "\nDr Jane Ames",
         "\n-Dr Ray",
+        "\nSent from my Google Pixel",
+        "\nSent from my iPhone 15 Pro Max",
+        "\nEnvoyé depuis mon appareil Galaxy",
+        "\nEnviado desde mi teléfono inteligente Samsung Galaxy",
+        "\nBien cordialement,\nInes Vale",
+        "\nMuchas gracias",
+        "\nUn saludo",
     ],
 )
 def test_a_phones_own_signature_is_left_out_of_free_text_too(signature):
