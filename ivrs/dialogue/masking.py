@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from itertools import accumulate
 
 from ivrs.protocol import Protocol
 from ivrs.protocol.answers import PIN
@@ -9,6 +10,7 @@ from ivrs.protocol.characters import fold
 from ivrs.protocol.gsm import for_sms
 from ivrs.protocol.wording import MASK
 
+_LONGEST_PIN = 12
 _FIGURES = {
     word: str(figure)
     for words in (
@@ -39,10 +41,16 @@ def in_figures(text: str) -> str:
 
 
 def possible_pins(text: str) -> list[str]:
-    """The digits of each number that could be one, however it is spaced. A date is not."""
-    figures = _A_DATE.sub("date", in_figures(text))
-    runs = (run[0] for way in (PIN, _GROUPED, _SCATTERED) for run in way.finditer(figures))
-    return list(dict.fromkeys(filter(PIN.fullmatch, (re.sub("[^0-9]", "", run) for run in runs))))
+    """Whatever neighbouring groups of digits could make one: each whole group, and then the
+    longest first. A date is not one."""
+    whole, joined = list[str](), list[str]()
+    for run in _SCATTERED.findall(_A_DATE.sub("date", in_figures(text))):
+        groups = re.findall(f"[0-9]{{1,{_LONGEST_PIN}}}", run)
+        whole += groups
+        for start in range(len(groups)):
+            joined += accumulate(groups[start : start + _LONGEST_PIN])
+    joined.sort(key=len, reverse=True)
+    return list(dict.fromkeys(filter(PIN.fullmatch, whole + joined)))
 
 
 def hide_digits(text: str) -> str:

@@ -114,3 +114,11 @@ def test_a_keyed_pin_is_no_new_subject_but_can_still_find_one_who_has_that_numbe
     assert "consent" in call.press(f"{OTHER}#")
     arm = world.randomise(PIN).arm
     assert arm in world.signed_in().press("2", f"{PIN}#")
+
+
+@pytest.mark.parametrize("typed", ["Bay 7, 7391.4682", "Room 101 7391 4682", "12 73 91 46 82"])
+def test_a_pin_in_groups_is_found_beside_another_number(world, typed):
+    world.set_up(OPEN + FREE).text(COMPLETE)
+    world.text(typed)
+    assert world.text(PIN) == f"{NOT_KEPT} Ward?" and world.subjects() == []
+    assert "4682" not in on_record(world).replace(" ", "")
