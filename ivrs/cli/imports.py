@@ -42,6 +42,9 @@ _DATES = click.Option(
 _APPEND = click.Option(
     ["--append"], is_flag=True, help="Add every row, even if the same rows were imported before."
 )
+_UNUSUAL = click.Option(
+    ["--unusual"], is_flag=True, help="Take a list that looks sorted, or out of the trial's ratio."
+)
 _RANDOMISATION = click.Option(
     ["--randomisation"],
     default=MAIN,
@@ -53,7 +56,9 @@ _RANDOMISATION = click.Option(
 def _command(
     importer: imports.Importer, columns: str, *more: click.Option, meanwhile: str = ""
 ) -> click.Command:
-    description = f"{inspect.getdoc(importer)}\n\nFILE is CSV, TSV or xlsx. Columns: {columns}."
+    description = (
+        f"{inspect.getdoc(importer)}\n\nFILE is CSV, TSV or a workbook. Columns: {columns}."
+    )
 
     @click.command("import", help=description)
     @trial_argument
@@ -103,7 +108,9 @@ def _show_pins(pins: list[imports.NewPin]) -> None:
 site_import = _command(imports.import_sites, "site, name, country, timezone, recruiting")
 user_import = _command(imports.import_users, "number, name, email, mobile, fax, role, sites, pin")
 kit_import = _command(imports.import_kits, "code, arm, block, expiry, site", _DATES)
-list_import = _command(imports.import_list, "one for each factor, and arm", _APPEND, _RANDOMISATION)
+list_import = _command(
+    imports.import_list, "one for each factor, and arm", _APPEND, _UNUSUAL, _RANDOMISATION
+)
 allocation_import = _command(
     imports.import_allocations,
     "subject, site, randomised_at, arm or kit, in_error, and one for each question",

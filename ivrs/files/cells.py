@@ -39,7 +39,21 @@ class BadCell(ValueError):
 
 
 class ExcelNumber(str):
-    """A cell that a workbook stores as a number, so its point is a decimal point."""
+    """A cell that a workbook stores as a number, so its point is a decimal point. The text is
+    what its format shows."""
+
+    _stored = ""
+
+    @classmethod
+    def of(cls, shown: str, stored: str) -> "ExcelNumber":
+        cell = cls(shown)
+        if shown != stored:
+            cell._stored = stored
+        return cell
+
+    @property
+    def stored(self) -> str:
+        return self._stored or str(self)
 
 
 class ExcelDate(str):
@@ -53,11 +67,13 @@ class Evidence:
     cells: Sequence[str]
     semicolons: bool = False
     date_order: DateOrder | None = None
+    note: str = ""  # what its heading has in brackets
 
 
 @dataclass(frozen=True)
 class ByColumn:
-    """A parser that must see the whole column before it reads a cell."""
+    """A parser that must see the whole column before it reads a cell. It raises BadCell then if
+    it cannot do as the heading says."""
 
     prepare: Callable[[Evidence], Parser]
 
@@ -139,7 +155,9 @@ def _numbers(evidence: Evidence) -> Parser:
     def parse(cell: str) -> str:
         if is_missing(cell):
             return ""
-        found = _readings(cell)
+        if isinstance(cell, ExcelNumber) and cell.endswith("%"):
+            raise BadCell("is a percentage, which is stored as a fraction. Type it without the %")
+        found = _readings(cell.stored if isinstance(cell, ExcelNumber) else cell)
         if isinstance(cell, ExcelNumber) and "." in found:
             return plain(found["."])
         if not found:
@@ -166,6 +184,25 @@ def _whole_numbers(evidence: Evidence) -> Parser:
         return value
 
     return parse
+
+
+def measured(numbers: ByColumn, other_unit: Callable[[str], bool], unit: str) -> ByColumn:
+    """Nothing is converted, so a heading or a cell's format must not name another unit."""
+    remedy = f"is in another unit than the trial's, which is {unit}. Convert the values"
+
+    def prepare(evidence: Evidence) -> Parser:
+        if other_unit(evidence.note):
+            raise BadCell(f"{remedy}, and correct the heading")
+        read = numbers.prepare(evidence)
+
+        def parse(cell: str) -> str:
+            if isinstance(cell, ExcelNumber) and other_unit(cell):
+                raise BadCell(remedy)
+            return read(cell)
+
+        return parse
+
+    return ByColumn(prepare)
 
 
 number = ByColumn(_numbers)

@@ -1,10 +1,16 @@
 """Dates and times as people write them. Day and month are never told apart by guesswork."""
 
 import re
-from datetime import date, datetime, time, timedelta
+from calendar import monthrange
+from contextlib import suppress
+from datetime import date, datetime, time, timedelta, timezone, tzinfo
+from typing import Literal
+from zoneinfo import ZoneInfo
 
 from ivrs.files.cells import BadCell, ByColumn, DateOrder, Evidence, ExcelDate, Parser, is_missing
 from ivrs.protocol.answers import tidy
+
+LOCAL = " local"  # ends a time that is the site's own
 
 _MONTHS = (
     *("january", "february", "march", "april", "may", "june", "july"),
@@ -17,6 +23,14 @@ _NAME = r"(?P<month>[a-z]{3,9})"
 _IN_WORDS = [
     re.compile(rf"{first}[-/., ]*{second}[-/., ]*(?P<year>\d{{4}})", re.ASCII)
     for first, second in ((_DAY, _NAME), (_NAME, _DAY))
+]
+_MONTH_ALONE = [
+    re.compile(form, re.ASCII)
+    for form in (
+        r"(?P<month>\d\d?)[-/. ](?P<year>\d{4})",
+        r"(?P<year>\d{4})[-/](?P<month>\d\d?)",
+        rf"{_NAME}[-/., ]*(?P<year>\d{{4}})",
+    )
 ]
 _CLOCK = re.compile(
     r"[ t](\d\d?):(\d\d)(:\d\d(?:\.\d+)?)? ?([ap]m)? ?(z|utc|gmt|[-+]\d\d(?::?\d\d)?)?$", re.ASCII
@@ -45,6 +59,13 @@ def _orders_shown(evidence: Evidence) -> set[DateOrder]:
     return orders
 
 
+def _order_named(note: str) -> DateOrder | None:
+    """By a heading such as "Expiry (MM/DD/YYYY)"."""
+    if re.search(r"\b(dd?|jj)\W?mm?\W?[ya]{2}", note, re.IGNORECASE):
+        return "day-first"
+    return "month-first" if re.search(r"\bmm?\W?dd?\W?yy", note, re.IGNORECASE) else None
+
+
 def _year_month_day(written: str, orders: set[DateOrder]) -> tuple[int, ...]:
     if found := _YEAR_FIRST.fullmatch(written):
         return tuple(int(part) for part in found.groups() if part)
@@ -71,7 +92,8 @@ def _year_month_day(written: str, orders: set[DateOrder]) -> tuple[int, ...]:
 
 def _days(evidence: Evidence) -> Parser:
     shown = _orders_shown(evidence)
-    orders = {evidence.date_order} if evidence.date_order else shown
+    told = evidence.date_order or _order_named(evidence.note)
+    orders = {told} if told else shown
 
     def parse(cell: str) -> str:
         if is_missing(cell):
@@ -106,18 +128,60 @@ def _time(clock: re.Match[str]) -> time:
         raise BadCell("has no such time of day. Write it as 2035-12-31 14:30") from None
 
 
-def _moments(evidence: Evidence) -> Parser:
+def _expiries(evidence: Evidence) -> Parser:
+    """A label that gives only a month is good until that month's last day."""
     read_day = _days(evidence)
+
+    def parse(cell: str) -> str:
+        for form in _MONTH_ALONE:
+            if found := form.fullmatch(tidy(cell).lower()):
+                named = found["month"]
+                first = f"{found['year']}-{named}-1" if named.isdigit() else f"1 {found[0]}"
+                day = date.fromisoformat(read_day(first))
+                return day.replace(day=monthrange(day.year, day.month)[1]).isoformat()
+        return read_day(cell)
+
+    return parse
+
+
+def _zone(note: str) -> tzinfo | Literal["local"] | None:
+    """That which a heading names."""
+    if found := re.search(r"(?:UTC|GMT|^) ?([-+−])(\d\d?):?([0-5]\d)?\b", note):
+        east = timedelta(hours=min(int(found[2]), 23), minutes=int(found[3] or 0))
+        return timezone(east if found[1] == "+" else -east)
+    if re.search(r"\b(local|locale|site)\b", note, re.IGNORECASE):
+        return "local"
+    if re.search(r"\b(utc|gmt|z)\b", note, re.IGNORECASE):
+        return None
+    if found := re.search(r"[A-Z][a-z]{3,}/[A-Z][A-Za-z_/-]+", note):
+        with suppress(ValueError, OSError, KeyError):
+            return ZoneInfo(found[0])
+    if re.search(
+        r"\b[A-Z]{1,3}T\b|(?<!and )(?<!& )\b(?<=\w )[Tt]ime\b|[Ee]astern|[Pp]acific", note
+    ):
+        raise BadCell(
+            "names a time zone that has no one meaning. In its brackets put UTC, local, an offset "
+            "such as UTC-5, or a name such as America/New_York"
+        )
+    return None
+
+
+def _moments(evidence: Evidence) -> Parser:
+    read_day, zone = _days(evidence), _zone(evidence.note)
 
     def parse(cell: str) -> str:
         value, clock = read_day(cell), _split(cell)[1]
         if not value or clock is None:
             return value
-        return datetime.combine(date.fromisoformat(value), _time(clock)).isoformat()
+        at = datetime.combine(date.fromisoformat(value), _time(clock))
+        if at.tzinfo or zone is None:
+            return at.isoformat()
+        return at.isoformat() + LOCAL if zone == "local" else at.replace(tzinfo=zone).isoformat()
 
     return parse
 
 
 day = ByColumn(_days)
-# In ISO form, with as much as was given: the date, then the time, then its offset from UTC.
+expiry = ByColumn(_expiries)
+# In ISO form, with as much as was given: the date, then the time, then its offset or LOCAL.
 moment = ByColumn(_moments)

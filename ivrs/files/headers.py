@@ -9,6 +9,7 @@ from ivrs.files import cells
 from ivrs.protocol.answers import fold
 
 _LONGEST_HEADING = 300
+_MOST_QUOTED = 8
 
 
 @dataclass(frozen=True)
@@ -17,7 +18,8 @@ class Column:
 
     Its cells must be filled unless it is `optional` or `blank`. No message shows a `secret` cell.
     `fallbacks` are vaguer than `synonyms`, and count only if no other heading fits. With `heading`,
-    the user has said which column it is, and no other will do.
+    the user has said which column it is, and no other will do. One that is `aside` only helps to
+    check the others, so its heading is never at fault.
     """
 
     name: str
@@ -28,6 +30,7 @@ class Column:
     secret: bool = False
     fallbacks: tuple[str, ...] = ()
     heading: str = ""
+    aside: bool = False
 
 
 def heading_key(heading: str) -> str:
@@ -49,12 +52,20 @@ class Header:
     def missing(self, columns: Sequence[Column]) -> list[Column]:
         return [c for c in columns if (c.heading or not c.optional) and c.name not in self.places]
 
-    def problems(self, columns: Sequence[Column]) -> Iterator[str]:
+    def note(self, name: str) -> str:
+        """What a column's heading has in brackets."""
+        return " ".join(re.findall(r"[(\[]([^)\]]*)", self.headings[self.places[name][0]]))
+
+    def problems(self, columns: Sequence[Column], remedy: str = "") -> Iterator[str]:
+        """`remedy` says how to name a column's heading, if there is a way."""
+        columns = [column for column in columns if not column.aside]
         for column in self.missing(columns):
-            name = column.heading or column.name
-            yield f'Row {self.row}: there is no "{name}" column. Add it, or rename it.'
+            yield (
+                f'Row {self.row}: there is no "{column.heading or column.name}" column. '
+                f"Add it, or rename it.{unused(self.unknown, remedy, column.name)}"
+            )
         for name, places in self.places.items():
-            if len(places) > 1:
+            if len(places) > 1 and any(column.name == name for column in columns):
                 both = " and ".join(f'"{self.headings[place]}"' for place in places[:2])
                 yield f'Row {self.row}: {both} could each be the "{name}" column. Remove one.'
         # Ignoring a misspelt column would quietly give every row its default.
@@ -65,6 +76,14 @@ class Header:
                     f'Row {self.row}: is "{heading}" the "{absent[key]}" column? '
                     "Correct its name, or remove the column."
                 )
+
+
+def unused(headings: Sequence[str], remedy: str, name: str) -> str:
+    if not headings:
+        return ""
+    quoted = ", ".join(f'"{cells.text(each[:40])}"' for each in headings[:_MOST_QUOTED])
+    rest = " and more" * (len(headings) > _MOST_QUOTED)
+    return f" These headings were not known: {quoted}{rest}. {remedy.format(name=name)}".rstrip()
 
 
 def match_header(row: int, headings: list[str], columns: Sequence[Column]) -> Header:

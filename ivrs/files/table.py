@@ -1,18 +1,21 @@
-"""The one reader of tables: CSV, TSV or xlsx in, rows of checked text out."""
+"""The one reader of tables: CSV, TSV or a workbook in, rows of checked text out."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from itertools import chain, islice
+from itertools import chain
 
 from ivrs.errors import Problems, Refusal
-from ivrs.files import cells, delimited, limits, workbooks
-from ivrs.files.delimited import Record
-from ivrs.files.headers import Column, Header, match_header
+from ivrs.files import cells, limits, workbooks
+from ivrs.files.finding import Reading, find_tables, require_apart, sheet_names
+from ivrs.files.headers import Column
+from ivrs.files.number_formats import UNSHOWABLE
+from ivrs.protocol.decoding import is_guessed
 
-__all__ = ["Column", "Row", "Table", "read_table", "scan_table"]
+__all__ = ["Column", "Row", "Table", "listed", "read_table", "scan_table"]
 
-_INVISIBLE = re.compile(r"[\u200b\u200e\u200f\u202a-\u202e\u2060\ufeff]")
+_MOST_ALIKE = 10
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f\x7f-\x9f\ufffd]")
 _EXCEL_ERROR = re.compile(r"#(N/A|NAME\?|(REF|VALUE|DIV/0|NUM|NULL|SPILL|CALC)!|#{3,})")
 
@@ -36,22 +39,34 @@ class Table:
     ignored: tuple[str, ...]
     rows: list[Row] = field(default_factory=list)
     faults: list[tuple[int, str]] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
 
     def fault(self, row: int, message: str) -> None:
         self.faults.append((row, message))
 
     def check(self) -> None:
-        """Raises Problems with every fault so far, in the file's order."""
-        if self.faults:
-            ordered = sorted(self.faults, key=lambda fault: fault[0])
-            raise Problems(f"Row {row}: {message.rstrip('.')}." for row, message in ordered)
+        """Raises Problems with every fault so far, in the file's order. Many rows with the same
+        fault make one problem."""
+        alike: dict[str, list[tuple[int, str]]] = defaultdict(list)
+        for row, message in sorted(self.faults, key=lambda fault: fault[0]):
+            alike[re.sub(r'"[^"]*"|\d+', "", message)].append((row, message.rstrip(".")))
+        lines = []
+        for faults in alike.values():
+            if len(faults) <= _MOST_ALIKE:
+                lines += [(row, f"Row {row}: {message}.") for row, message in faults]
+                continue
+            (first, message), *rest = faults
+            same = "The same" if all(each == message for _, each in rest) else "The like"
+            others = listed([row for row, _ in rest])
+            lines.append((first, f"Row {first}: {message}. {same} goes for {others}."))
+        if lines:
+            raise Problems(line for _, line in sorted(lines, key=lambda line: line[0]))
 
 
-@dataclass(frozen=True)
-class _Reading:
-    source: str  # a sheet's name, or a delimiter
-    header: Header
-    records: Iterator[Record]
+def listed(rows: Sequence[int]) -> str:
+    """Such as "rows 2, 3, 5, 8, 13 and 40 more"."""
+    more = f" and {len(rows) - 5:,} more" if len(rows) > 5 else ""
+    return f"row{'s' * (len(rows) > 1)} {', '.join(map(str, rows[:5]))}{more}"
 
 
 def read_table(
@@ -69,23 +84,35 @@ def scan_table(
     *,
     date_order: cells.DateOrder | None = None,
     margin: bool = False,
+    remedy: str = "",
 ) -> Table:
     """As `read_table`, for a caller with faults of its own to add before it calls `check`.
 
-    With `margin`, notes may stand to the right of the table, beyond an empty column.
+    With `margin`, notes may stand to the right of the table, beyond an empty column. `remedy`
+    tells how to say which heading holds the column {name}.
     """
     limits.check_size(data)
-    reading = _find_table(data, columns)
-    header = reading.header
+    readings, unread = find_tables(data, columns, remedy)
+    header = readings[0].header
     present = [column for column in columns if column.name in header.places]
-    table = Table(tuple(column.name for column in present), tuple(header.unknown))
-    rows = _body(reading, table, margin)
-    for column in present:
-        parse = column.parse
-        if isinstance(parse, cells.ByColumn):
-            written = [row[column.name] for row in rows if row[column.name]]
-            parse = parse.prepare(cells.Evidence(written, reading.source == ";", date_order))
-        _parse_column(table, rows, column, parse)
+    unknown = dict.fromkeys(name for each in readings for name in each.header.unknown)
+    table = Table(tuple(column.name for column in present), tuple(unknown))
+    bodies = [_body(reading, table, margin) for reading in readings]
+    rows = list(chain(*bodies))
+    if not rows and not table.faults:
+        raise Refusal("The file has a header but no rows. Check that it is the right file.")
+    for reading, body in zip(readings, bodies, strict=True):
+        for column in present:
+            _read_column(table, body, column, reading, date_order)
+    if len(readings) > 1:
+        require_apart(readings, [[row.values for row in body] for body in bodies], columns)
+        table.warnings.append(f"These sheets were all read: {sheet_names(readings)}.")
+    table.warnings += [f'The sheet "{name}" was not read, as it {why}.' for name, why in unread]
+    if not workbooks.is_workbook(data) and is_guessed(data):
+        table.warnings.append(
+            "The file is not UTF-8, so its accents were taken to be Western European. Check the "
+            'names. If any is garbled, save it as "CSV UTF-8" and import it again.'
+        )
     bad = {number for number, _ in table.faults}
     table.rows = [row for row in rows if row.number not in bad]
     return table
@@ -98,71 +125,7 @@ def describe(column: Column, cell: str, fault: str) -> str:
     return f'{column.name} "{shown}{"…" if len(cell) > 60 else ""}" {fault}'
 
 
-def _trimmed(cell: str) -> str:
-    trimmed = (cell if cell.isascii() else _INVISIBLE.sub("", cell)).strip()
-    return cell if trimmed == cell else trimmed  # an untouched cell keeps its Excel type
-
-
-def _filled(records: Iterator[Record]) -> Iterator[Record]:
-    for number, written in records:
-        if any(written) and any(trimmed := [_trimmed(cell) for cell in written]):
-            yield number, trimmed
-
-
-def _find_table(data: bytes, columns: Sequence[Column]) -> _Reading:
-    workbook = workbooks.is_workbook(data)
-    readings, failures = [], []
-    for source, records in workbooks.sheets(data) if workbook else delimited.readings(data):
-        try:
-            if reading := _find_header(source, _filled(records), columns):
-                readings.append(reading)
-        except Refusal as failure:
-            if workbook:
-                raise
-            failures.append(failure)  # perhaps only because this is the wrong delimiter
-    whole = [reading for reading in readings if not reading.header.missing(columns)]
-    if workbook and len(whole) > 1:
-        names = " and ".join(f'"{reading.source}"' for reading in whole)
-        raise Refusal(f"The sheets {names} each have these columns. Keep one; remove the rest.")
-    if not readings:
-        names = ", ".join(c.name for c in [c for c in columns if not c.optional] or columns)
-        raise next(
-            iter(failures),
-            Refusal(f"The file has no header row. Its first row should name the columns: {names}."),
-        )
-    best = max(whole or readings, key=lambda r: (len(r.header.places), len(r.header.headings)))
-    if problems := list(best.header.problems(columns)):
-        raise Problems(problems)
-    return best
-
-
-def _find_header(
-    source: str, records: Iterator[Record], columns: Sequence[Column]
-) -> _Reading | None:
-    """The first row that has every needed column, or else the one that comes nearest."""
-    nearest: Header | None = None
-    for number, written in islice(records, limits.HEADER_WITHIN):
-        header = match_header(number, written, columns)
-        if header.places and not header.missing(columns):
-            return _below_titles(_Reading(source, header, records), columns)
-        if len(header.places) > (len(nearest.places) if nearest else 0):
-            nearest = header
-    return _Reading(source, nearest, records) if nearest else None
-
-
-def _below_titles(reading: _Reading, columns: Sequence[Column]) -> _Reading:
-    """A title of one word, such as "Outcome", can pass for the header that follows it."""
-    if sum(map(bool, reading.header.headings)) > 1:
-        return reading
-    following = list(islice(reading.records, 1))
-    for number, written in following:
-        header = match_header(number, written, columns)
-        if header.places and not header.missing(columns):
-            return _Reading(reading.source, header, reading.records)
-    return _Reading(reading.source, reading.header, chain(following, reading.records))
-
-
-def _body(reading: _Reading, table: Table, margin: bool) -> list[Row]:
+def _body(reading: Reading, table: Table, margin: bool) -> list[Row]:
     headings = reading.header.headings
     places = {name: found[0] for name, found in reading.header.places.items()}
     width = max(place for place, heading in enumerate(headings, 1) if heading)
@@ -188,22 +151,52 @@ def _body(reading: _Reading, table: Table, margin: bool) -> list[Row]:
             continue
         written += [""] * (width - len(written))
         rows.append(Row(number, {name: written[place] for name, place in places.items()}))
-    if not rows and not table.faults:
-        raise Refusal("The file has a header but no rows. Check that it is the right file.")
     return rows
+
+
+def _read_column(
+    table: Table,
+    rows: list[Row],
+    column: Column,
+    reading: Reading,
+    date_order: cells.DateOrder | None,
+) -> None:
+    parse, header = column.parse, reading.header
+    note = header.note(column.name)
+    try:
+        if isinstance(parse, cells.ByColumn):
+            written = [row[column.name] for row in rows if row[column.name]]
+            parse = parse.prepare(cells.Evidence(written, reading.source == ";", date_order, note))
+        _check_codes(note, parse)
+    except cells.BadCell as fault:
+        heading = cells.text(header.headings[header.places[column.name][0]][:60])
+        raise Problems([f'Row {header.row}: "{heading}" {fault}.']) from None
+    _parse_column(table, rows, column, parse)
+
+
+def _check_codes(note: str, parse: cells.Parser) -> None:
+    """A heading such as "Smoker (1=no, 2=yes)" gives a code another meaning than its usual one."""
+    for code, meaning in re.findall(r"(\w+) ?[=:] ?([^\W\d]+)", note):
+        try:
+            differs = parse(code) != parse(meaning) and parse(code) != code
+        except cells.BadCell:
+            continue
+        if differs:
+            raise cells.BadCell(f"says that {code} is {meaning}. Write the words for the codes")
 
 
 def _parse_column(table: Table, rows: list[Row], column: Column, parse: cells.Parser) -> None:
     # Most columns repeat a few values, so each is parsed once.
-    known: dict[tuple[type, str], str] = {}
+    known: dict[tuple[type, str, str], str] = {}
     for row in rows:
         cell = row[column.name]
-        key = type(cell), cell
+        key = type(cell), cell, getattr(cell, "stored", "")
         try:
             if key not in known:
                 known[key] = _parse_cell(cell, parse)
         except cells.BadCell as fault:
-            table.fault(row.number, describe(column, cell, str(fault)))
+            if not column.aside:
+                table.fault(row.number, describe(column, cell, str(fault)))
             continue
         row.values[column.name] = known[key]
         if not known[key] and not (column.optional or column.blank):
@@ -213,6 +206,8 @@ def _parse_column(table: Table, rows: list[Row], column: Column, parse: cells.Pa
 def _parse_cell(cell: str, parse: cells.Parser) -> str:
     if cell == workbooks.UNCALCULATED:
         raise cells.BadCell("is a formula with no result. Open the file in Excel and save it again")
+    if cell == UNSHOWABLE:
+        raise cells.BadCell(f"has a number format that cannot be followed. {cells.AS_TEXT}")
     if _EXCEL_ERROR.fullmatch(cell):
         raise cells.BadCell("is an Excel error. Put the value itself in the cell")
     if _CONTROL.search(cell):

@@ -1,4 +1,4 @@
-"""Reading an xlsx workbook as the text that its owner sees in it."""
+"""Reading a workbook as the text that its owner sees in it."""
 
 import io
 import re
@@ -6,23 +6,25 @@ import warnings
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
-from datetime import date, datetime, time
 from typing import Any
 
 from ivrs.errors import Refusal
 from ivrs.files import limits
-from ivrs.files.cells import ExcelDate, ExcelNumber
 from ivrs.files.delimited import Record
-
-UNCALCULATED = "#UNCALCULATED!"
+from ivrs.files.number_formats import UNCALCULATED as UNCALCULATED
+from ivrs.files.number_formats import shown
+from ivrs.files.other_workbooks import ODS, Sheet, ods_sheets, xls_sheets
 
 _SAVE_AGAIN = "Open it in a spreadsheet, and save it as .xlsx or CSV with no password."
 _CHUNK = 1 << 20
 _OLD_OR_LOCKED = b"\xd0\xcf\x11\xe0"
 _FORMULA = re.compile(rb"<(\w{1,9}:)?f[ >]")
 _MERGED = re.compile(rb'mergeCell ref="([A-Z]{1,3})(\d{1,7}):[A-Z]{1,3}(\d{1,7})"')
-# Excel keeps 15 digits, and writes zeros in place of the rest.
-_EXACT_BELOW = 10**15
+_STRICT = {
+    b"http://purl.oclc.org/ooxml/%s/%s" % pair: b"http://schemas.openxmlformats.org/%s/2006/%s"
+    % pair
+    for pair in ((b"spreadsheetml", b"main"), (b"officeDocument", b"relationships"))
+}
 
 
 def is_workbook(data: bytes) -> bool:
@@ -41,15 +43,41 @@ def _refusing_damage() -> Iterator[None]:
 
 def sheets(data: bytes) -> list[tuple[str, Iterator[Record]]]:
     """Each visible sheet's name and records."""
+    return [(name, records) for name, visible, records in every_sheet(data) if visible]
+
+
+def every_sheet(data: bytes) -> list[Sheet]:
     if data.startswith(_OLD_OR_LOCKED):
-        raise Refusal(f"The file is an old .xls workbook, or has a password. {_SAVE_AGAIN}")
+        try:
+            return xls_sheets(data)
+        except Exception as error:
+            cause = "is a damaged or very old .xls workbook, or has a password"
+            raise Refusal(f"The file {cause}. {_SAVE_AGAIN}") from error
     with _refusing_damage():
-        _check_size(zipfile.ZipFile(io.BytesIO(data)))
+        _check_size(archive := zipfile.ZipFile(io.BytesIO(data)))
+        if ODS in data[:200]:
+            return ods_sheets(archive)
+        data = _as_usual(archive) or data
         return [
-            (sheet.title, _records(data, sheet))
+            (sheet.title, sheet.sheet_state == "visible", _records(data, sheet))
             for sheet in _open(data, values=True).worksheets
-            if sheet.sheet_state == "visible"
         ]
+
+
+def _as_usual(archive: zipfile.ZipFile) -> bytes | None:
+    """A "Strict Open XML" workbook differs only in its namespaces, which openpyxl does not know."""
+    if "xl/workbook.xml" not in archive.namelist():
+        return None
+    if next(iter(_STRICT)) not in archive.read("xl/workbook.xml"):
+        return None
+    file = io.BytesIO()
+    with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as usual:
+        for name in archive.namelist():
+            content = archive.read(name).replace(b' conformance="strict"', b"")
+            for strict, ordinary in _STRICT.items():
+                content = content.replace(strict, ordinary)
+            usual.writestr(name, content)
+    return file.getvalue()
 
 
 def _check_size(archive: zipfile.ZipFile) -> None:
@@ -112,7 +140,7 @@ def _records(data: bytes, sheet: Any) -> Iterator[Record]:
                 raise limits.too_many_rows()
             if seen > limits.MAX_CELLS:
                 raise limits.too_large(f"{limits.MAX_CELLS:,} cells")
-            cells = [_shown(cell) for cell in row]
+            cells = [shown(cell.value, cell.number_format or "") for cell in row]
             for column, source in enumerate(next(formulas, ())):
                 if source.data_type == "f" and not cells[column] and row[column].data_type == "n":
                     cells[column] = UNCALCULATED
@@ -125,24 +153,3 @@ def _records(data: bytes, sheet: Any) -> Iterator[Record]:
                 if column < len(cells):
                     spans[column] = bottom, cells[column]
             yield number, cells
-
-
-def _shown(cell: Any) -> str:
-    value = cell.value
-    if value is None or isinstance(value, str):
-        return (value or "").replace("_x000D_", "")
-    if isinstance(value, bool):
-        return str(value).upper()
-    if isinstance(value, datetime) and value.time() == time():
-        value = value.date()
-    if isinstance(value, date | time):
-        return ExcelDate(value.isoformat())
-    if not isinstance(value, int | float):
-        return ExcelDate(value)
-    if abs(value) >= _EXACT_BELOW:
-        return ExcelNumber(f"{value:.14E}")
-    if value != int(value):
-        return ExcelNumber(value)
-    # A format such as 0000 shows 12 as 0012, and that is what is printed on the kit.
-    padded = re.fullmatch("0+", cell.number_format or "")
-    return ExcelNumber(str(int(value)).zfill(len(padded[0]) if padded else 0))

@@ -17,7 +17,8 @@ _MARKS = (
 # Nearly any bytes decode as Windows-1252. These are what it makes of other encodings: UTF-8 with
 # a stray byte, another alphabet, and the accents of Central European, Mac and DOS files.
 _GARBLED = re.compile(
-    r"Ã[\xa0-\xbf]|â€|[^\0-\x7f\xa0«»‘’“”–—…]{4}|[a-z][ŽŠŸƒ‚‡ˆ‰]|[A-Za-z][ŽŸ³¹¿¤¢‚„†][a-z]|ƒ[^ -~]"
+    r"Ã[\xa0-\xbf]|â€|[^\0-\x7f\xa0«»‘’“”–—…]{4}|[a-z][ŽŠŸƒ‚‡ˆ‰]"
+    r"|[A-Za-z][ŽŸ³¹¿¤¢‚„†™˜›][a-z]|ƒ[^ -~]"
     # Two Japanese characters in a row: in Shift JIS each begins with one of these signs.
     r"|(?![–—][“‘])([‚ƒˆ‰Š‹ŒŽ‘’“”•–—˜][@-~\x80-\uffff]){2}(?<![“‘][A-Za-z][”’][A-Za-z])"
 )
@@ -36,6 +37,15 @@ def decode(data: bytes) -> str:
         if "\0" not in text:
             return text
     raise Refusal(f"The file is not text in a known encoding. {_REMEDY}")
+
+
+def is_guessed(data: bytes) -> bool:
+    """Whether `decode` takes it for Windows-1252, which the bytes cannot show to be right."""
+    try:
+        data.decode()
+    except UnicodeDecodeError:
+        return "cp1252" in _candidates(data)
+    return False
 
 
 def _candidates(data: bytes) -> list[str]:

@@ -30,6 +30,8 @@ _SPELLINGS = [
     )
 ]
 UNITS = frozenset[str]().union(*_SPELLINGS)
+_ALSO = {"in", "ft", "feet", "oz", "°f", "f", "fahrenheit", "kpa", "mmhg", "mcg", "μg", "l", "dl"}
+_PER = re.compile(r"[a-zμ]{1,5}/(?:[dmμ]?l|mol|min|h|kg|m|mm)(?:/.*)?")
 _MEASURE = re.compile(r"((?:[-+<≥] ?|>= ?|[0-9.,]+-<?)?[0-9.,]*[0-9]\+?) ?([^-+0-9 .,].*)")
 
 
@@ -68,3 +70,20 @@ def without_unit(question: Question, text: str) -> str:
         return text
     known = {each.replace(" ", "") for each in _units(question)}
     return found[1] if unit.replace(" ", "") in known else text
+
+
+def unit_of(question: Question) -> str:
+    """For a message. It is empty if the question does not say."""
+    return next(iter(question.unit.values()), "") or max(_units(question), key=len, default="")
+
+
+def names_another_unit(text: str, unit: str) -> bool:
+    """Whether a heading's bracket, say, names a unit and does not name this one."""
+    own = {each.replace(" ", "") for each in _family(as_compared(unit))}
+    plain = as_compared(text)
+    words = {plain.replace(" ", ""), *re.findall(r"(?:[^\W\d]|[%°/])+", plain)}
+    # "day 0" is a visit, and "w" or "y" could be anything.
+    visit = re.search(r"[a-z] ?\d", plain) and "/" not in plain
+    units = {w for w in words if (w in UNITS | _ALSO and len(w) > 1) or _PER.fullmatch(w)}
+    units = units - {"in", "an"} | {plain} & (UNITS | _ALSO)
+    return bool(unit and units) and not visit and words.isdisjoint(own)

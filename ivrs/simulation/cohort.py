@@ -8,6 +8,7 @@ from functools import cache, partial
 from engine.simulation import Profiles
 from ivrs.errors import Refusal
 from ivrs.files import cells, dates
+from ivrs.files.imports.columns import number_parser
 from ivrs.files.table import Column, read_table
 from ivrs.protocol import Protocol, Question, measures
 from ivrs.protocol.answers import BadAnswer, read_typed
@@ -83,7 +84,7 @@ def _kept(item: Item) -> cells.ByColumn:
             read = partial(_option, item.part, question, today=item.now)
         else:
             aged = question.dated and not is_elapsed(question)
-            read = (dates.day if aged else cells.number).prepare(evidence)
+            read = (dates.day if aged else number_parser(question)).prepare(evidence)
 
         @cache
         def parse(cell: str) -> str:
@@ -106,7 +107,9 @@ def _answers(protocol: Protocol, question: Question, today: date) -> cells.ByCol
     levels = (protocol.levels_of(factor) if factor else None) or ()
 
     def prepare(evidence: cells.Evidence) -> cells.Parser:
-        measure = (dates.day if question.type == "date" else cells.number).prepare(evidence)
+        measure = (dates.day if question.type == "date" else number_parser(question)).prepare(
+            evidence
+        )
 
         def parse(cell: str) -> str:
             if cell in levels:

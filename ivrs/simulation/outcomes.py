@@ -65,13 +65,13 @@ def prepare_comparison(
         numbers: dict[str, int | None] = dict(work.session.execute(subjects).all())
     first, second = names or _only_arms(protocol)
     groups = _arms_of(protocol, first), _arms_of(protocol, second)
-    outcomes, times = _read(data, column, time, numbers)
+    outcomes, times, warnings = _read(data, column, time, numbers)
     with gateway.write() as work:
         after = {"unblinded": True, "outcome": column, "subjects": len(outcomes)}
         after |= {"randomisation": protocol.randomisation} if protocol.anchor else {}
         after |= {"time": time} if time else {}
         audit(work, actor, "rerandomise", "allocations", after=after)
-    notes = _notes(protocol, events, outcomes, groups, fix_others, adjust)
+    notes = warnings + _notes(protocol, events, outcomes, groups, fix_others, adjust)
     return Comparison((first, second), groups, events, outcomes, notes, times if time else None)
 
 
@@ -83,7 +83,7 @@ def read_outcomes(data: bytes, column: str, numbers: dict[str, int | None]) -> d
 
 def _read(
     data: bytes, column: str, time: str | None, numbers: dict[str, int | None]
-) -> tuple[dict[int, float], dict[int, float]]:
+) -> tuple[dict[int, float], dict[int, float], list[str]]:
     if column == "subject":
         raise Refusal("The subject is no outcome. Name another column with --outcome.")
     if time in ("subject", column):
@@ -111,7 +111,7 @@ def _read(
     table.check()
     if not outcomes:
         raise Refusal(f'The column "{column}" is empty. Fill it in, or name another.')
-    return outcomes, times
+    return outcomes, times, table.warnings
 
 
 def _time_fault(column: str, event: str, time: str, when: str) -> str | None:

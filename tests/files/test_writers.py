@@ -46,7 +46,27 @@ def test_csv_disarms_formulas_but_leaves_numbers_and_phone_numbers():
         "O'Neil",
     ]
     written = b"".join(csv_chunks(row, [])).decode()
-    assert next(csv.reader([written])) == [*(f"'{cell}" for cell in row[:5]), *row[5:]]
+    assert next(csv.reader([written])) == [
+        "'=1+1",
+        "'@SUM(A1)",
+        "'-2+3",
+        "'\t'=1",
+        "'+cmd|x",
+        *row[5:],
+    ]
+
+
+def test_no_formula_begins_where_a_spreadsheet_splits_on_semicolons_or_tabs():
+    cells = ["a;=1+1", 'b; "@x"', "c\t+cmd", "d\n-2+3", "1;-2.5;+44"]
+    written = b"".join(csv_chunks(cells, [])).decode()
+    for delimiter in ";\t":
+        parts = [
+            each.strip()
+            for row in csv.reader(io.StringIO(written), delimiter=delimiter)
+            for each in row
+        ]
+        assert [each for each in parts if each.startswith(tuple("=+-@"))] in ([], ["-2.5", "+44"])
+    assert written.endswith(",1;-2.5;+44\r\n")
 
 
 def test_csv_has_one_byte_order_mark_and_only_when_asked():

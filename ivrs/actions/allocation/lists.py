@@ -1,4 +1,4 @@
-"""Prepared randomisation lists: storing, extending and reading them."""
+"""Prepared randomisation lists: storing, extending, withdrawing and reading them."""
 
 import json
 from collections import Counter, defaultdict
@@ -6,15 +6,16 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import takewhile
 
-from sqlalchemy import ColumnElement, func, select
+from sqlalchemy import ColumnElement, delete, func, select
 
 import engine
 from ivrs.actions.core.access import Actor, Can, admit
-from ivrs.actions.core.audit import audit
+from ivrs.actions.core.audit import audit, checked_reason
 from ivrs.actions.core.bulk import Changes, check_rows
-from ivrs.actions.core.gateway import Gateway, Work
+from ivrs.actions.core.gateway import Gateway, Work, altered
 from ivrs.actions.core.slices import Progress, changed_meanwhile, cut, write_slices
 from ivrs.actions.setup.randomisations import first_versions
+from ivrs.actions.setup.recovery import require_reconciled
 from ivrs.actions.setup.sites import all_sites
 from ivrs.errors import Conflict
 from ivrs.protocol import Protocol
@@ -28,6 +29,9 @@ ROWS_IN_A_SLICE = 5000
 # Each slice is a part. All but the last have one of these before their source, so the file counts
 # as imported only once it is whole, and the rest can be worked out again.
 _UNFINISHED = {False: "unfinished ", True: "unfinished, appended "}
+
+_WITHDRAWN = "withdrawn"
+_SLOTS = select(ListSlot.stratum, ListSlot.position, ListSlot.arm)
 
 _Slot = tuple[str, int, str]  # stratum, position, arm
 
@@ -199,6 +203,40 @@ def extend_in_slices(
     write_slices(gateway, actor, slices, write, version=extension.version, progress=progress)
 
 
+def withdraw_unused(work: Work, actor: Actor, reason: str, randomisation: str = MAIN) -> int:
+    """Remove every row of the present period that nobody has been given, and return how many.
+    Nobody can be randomised until another list is imported."""
+    actor.require(Can.DESIGN)
+    actor.require_present()
+    reason = checked_reason(reason)
+    admit(work, actor)
+    require_reconciled(work, actor.trial)  # or a row that was given could pass for unused
+    prefix = _present_prefix(work, listed_part(work, actor.trial, randomisation))
+    if any(list_problems(work, actor.trial)):
+        raise altered(ListSlot.__tablename__)
+    touched, count = set[int](), 0
+    for each in _strata(work, actor.trial, randomisation):
+        unused = delete(ListSlot).filter_by(
+            trial_id=actor.trial, stratum=prefix + _key(each.levels)
+        )
+        unused = unused.where(ListSlot.position >= each.used)
+        touched.update(work.session.scalars(unused.returning(ListSlot.part_id)))
+        count += each.left
+    if not count:
+        raise Conflict("The list has no unused rows.")
+    for part_id in sorted(touched):
+        part = work.session.get_one(ListPart, part_id)
+        part.seal = _seal(
+            work, actor.trial, work.session.execute(_SLOTS.filter_by(part_id=part_id))
+        )
+    # A file that has lost rows is no longer known as imported, whichever of its slices lost them.
+    for part in work.session.scalars(select(ListPart).filter_by(trial_id=actor.trial)).all():
+        if part.id in touched or _is_unfinished(part):
+            part.source = _WITHDRAWN
+    audit(work, actor, "withdraw_list", "list", after={"allocations": count}, reason=reason)
+    return count
+
+
 def _is_unfinished(part: ListPart) -> bool:
     return part.source.startswith(tuple(_UNFINISHED.values()))
 
@@ -244,10 +282,14 @@ def strata(work: Work, actor: Actor, randomisation: str = MAIN) -> list[Stratum]
     """The allocations used and left in each stratum of the present period, with levels in the
     factors' order."""
     actor.require(Can.OVERSEE)
-    part = work.protocol(actor.trial).part(randomisation)
+    return _strata(work, actor.trial, randomisation)
+
+
+def _strata(work: Work, trial_id: str, randomisation: str) -> list[Stratum]:
+    part = work.protocol(trial_id).part(randomisation)
     period = len(first_versions(work, part))
     drawn = select(Allocation.evidence).filter_by(
-        trial_id=actor.trial,
+        trial_id=trial_id,
         randomisation=randomisation,
         period=period,
         manual=False,
@@ -257,7 +299,7 @@ def strata(work: Work, actor: Actor, randomisation: str = MAIN) -> list[Stratum]
         tuple(evidence["levels"][factor.name] for factor in part.factors)
         for evidence in work.session.scalars(drawn.execution_options(yield_per=1000))
     )
-    sizes = select(ListSlot.stratum, func.count()).filter_by(trial_id=actor.trial)
+    sizes = select(ListSlot.stratum, func.count()).filter_by(trial_id=trial_id)
     sizes = sizes.where(_under(_prefix(randomisation, period))).group_by(ListSlot.stratum)
     return [
         Stratum(levels := _levels(key), used[levels], size - used[levels])
@@ -267,9 +309,8 @@ def strata(work: Work, actor: Actor, randomisation: str = MAIN) -> list[Stratum]
 
 def list_problems(work: Work, trial_id: str) -> Iterator[str]:
     """Parts of the list that differ from what was imported."""
-    slots = select(ListSlot.stratum, ListSlot.position, ListSlot.arm)
     for part in work.session.scalars(select(ListPart).filter_by(trial_id=trial_id)).all():
-        rows = work.session.execute(slots.filter_by(part_id=part.id))
+        rows = work.session.execute(_SLOTS.filter_by(part_id=part.id))
         if part.seal != _seal(work, trial_id, rows):
             yield f"The list imported on {part.at:%d %b %Y} has been changed."
 

@@ -26,6 +26,7 @@ from ivrs.files.imports.columns import (
     KIT_HEADINGS,
     SITE_HEADINGS,
     arm_column,
+    number_parser,
     option_parser,
     site_parser,
 )
@@ -69,7 +70,7 @@ def _question_column(question: Question, optional: bool) -> Column:
 
         return guarded
 
-    parsers = {"number": cells.number, "date": dates.day}
+    parsers = {"number": number_parser(question), "date": dates.day}
     parse = option_parser(question) if question.options else parsers.get(question.type, cells.text)
     return Column(
         question.name,
@@ -188,9 +189,10 @@ def _store(
 
 
 def _when(written: str, zone: str) -> datetime:
-    """A bare date is the site's. A time is UTC unless it says otherwise."""
-    at = datetime.fromisoformat(written)
-    return at.replace(tzinfo=at.tzinfo or (UTC if "T" in written else ZoneInfo(zone)))
+    """A bare date is the site's. A time is UTC unless it, or its heading, says otherwise."""
+    at = datetime.fromisoformat(written.removesuffix(dates.LOCAL))
+    local = "T" not in written or written.endswith(dates.LOCAL)
+    return at.replace(tzinfo=at.tzinfo or (ZoneInfo(zone) if local else UTC))
 
 
 def _record_all(work: Work, actor: Actor, table: Table, sites: Sequence[Site]) -> list[_Change]:

@@ -1,11 +1,13 @@
 """Columns that several imports have, with the headings that other systems give them."""
 
 from collections.abc import Iterable, Sequence
+from functools import partial
 
 from ivrs.files import cells
 from ivrs.files.table import Column
 from ivrs.protocol import Protocol
 from ivrs.protocol.questions import Question
+from ivrs.protocol.units import names_another_unit, unit_of
 
 SITE_HEADINGS = (
     *(
@@ -19,6 +21,7 @@ ARM_HEADINGS = (
     *("treatment", "treatment arm", "treatment group", "group", "allocation", "trt", "study arm"),
     *("randomised group", "randomized group", "redcap_randomization_group"),
 )
+_ARM_WORDS = ("assignment", "treat", "treatment description", "treatment name", "treatment label")
 KIT_HEADINGS = tuple(
     f"{pack} {label}" for pack in ("kit", "pack") for label in ("code", "id", "number", "no")
 )
@@ -41,7 +44,7 @@ def coded(name: str, parse: cells.Parser) -> cells.Parser:
 
 def arm_column(protocol: Protocol, *, optional: bool = False, names: Sequence[str] = ()) -> Column:
     parse = coded("arm", cells.one_of(names or protocol.arm_names))
-    return Column("arm", parse, ARM_HEADINGS, optional=optional)
+    return Column("arm", parse, ARM_HEADINGS, optional=optional, fallbacks=_ARM_WORDS)
 
 
 def option_parser(question: Question) -> cells.Parser:
@@ -49,6 +52,11 @@ def option_parser(question: Question) -> cells.Parser:
         return cells.yes_no
     labels = [(label, c.name) for c in question.choices for label in c.label.values()]
     return coded(question.name, cells.one_of(question.options, labels))
+
+
+def number_parser(question: Question) -> cells.ByColumn:
+    unit = unit_of(question)
+    return cells.measured(cells.number, partial(names_another_unit, unit=unit), unit)
 
 
 def site_parser(identifiers: Iterable[str]) -> cells.Parser:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from datetime import date
+from functools import partial
 
 from sqlalchemy import select
 
@@ -11,8 +12,10 @@ from ivrs.actions.setup.sites import all_sites
 from ivrs.actions.supply.code_list import ANY_SITE, KitDetails, add_in_slices, check_kits
 from ivrs.errors import Refusal
 from ivrs.files import cells, dates
+from ivrs.files.headers import unused
 from ivrs.files.imports.columns import KIT_HEADINGS, SITE_HEADINGS, arm_column, site_parser
 from ivrs.files.imports.procedure import (
+    REMEDY,
     Options,
     Report,
     apply,
@@ -25,9 +28,11 @@ from ivrs.files.imports.procedure import (
 from ivrs.files.table import Column, Row, Table
 from ivrs.protocol import Protocol
 from ivrs.protocol.answers import fold
+from ivrs.protocol.units import names_another_unit
 from ivrs.store.kits import IN_TRANSIT, LOCATIONS, RETURNED, STATUSES, Kit
 from ivrs.store.sites import Site
 
+_CODE_WORDS = ("medication number", "medication no", "medication id", "bottle number")
 _EXPIRY_HEADINGS = ("expiry date", "expiration", "expiration date", "exp", "exp date", "expires")
 
 
@@ -36,15 +41,16 @@ def _columns(protocol: Protocol, sites: Sequence[Site]) -> list[Column]:
         return Column(name, parse, synonyms, optional=True)
 
     site = site_parser([ANY_SITE, *(site.identifier for site in sites)])
+    days = cells.measured(cells.whole_number, partial(names_another_unit, unit="days"), "days")
     return [
-        Column("code", cells.identifier, ("kit", "pack", *KIT_HEADINGS)),
+        Column("code", cells.identifier, ("kit", "pack", *KIT_HEADINGS), fallbacks=_CODE_WORDS),
         arm_column(protocol, optional=True, names=protocol.contents),
         optional("block", cells.whole_number, "kit block", "block number", "block no"),
-        optional("expiry", dates.day, *_EXPIRY_HEADINGS, "use by"),
+        optional("expiry", dates.expiry, *_EXPIRY_HEADINGS, "use by"),
         optional("site", site, *SITE_HEADINGS),
         optional("type", cells.text, "kit type"),
         optional("batch", cells.identifier, "lot", "batch number", "batch no", "lot number"),
-        optional("buffer", cells.whole_number, "expiry buffer", "buffer days"),
+        optional("buffer", days, "expiry buffer", "buffer days"),
         optional("status", cells.one_of(STATUSES, [(RETURNED, "Quarantined")]), "kit status"),
         optional("location", cells.one_of((*LOCATIONS, IN_TRANSIT))),
         optional("countries", cells.text, "released for", "released countries"),
@@ -68,6 +74,7 @@ def import_kits(gateway: Gateway, actor: Actor, data: bytes, options: Options) -
         raise Refusal(
             'The file has no "arm" column. A blinded code list does not say what is in its kits: '
             "ask the packager or the statistician for the unblinded list."
+            + unused(table.ignored, REMEDY, "arm")
         )
     check_zeros(table, "code", known)
     _check_rows(table, {site.identifier: site for site in sites})

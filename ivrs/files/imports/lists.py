@@ -1,10 +1,8 @@
 """Importing a prepared list, which may be a REDCap allocation table."""
 
 import math
-from collections import defaultdict
 from collections.abc import Sequence
 from functools import partial
-from itertools import groupby
 
 from ivrs.actions.allocation.lists import (
     ListRow,
@@ -16,14 +14,13 @@ from ivrs.actions.allocation.lists import (
 from ivrs.actions.core.access import Actor, Can
 from ivrs.actions.core.gateway import Gateway
 from ivrs.files import cells, places
+from ivrs.files.imports import list_checks
 from ivrs.files.imports.columns import SITE_HEADINGS, arm_column, coded, option_parser
+from ivrs.files.imports.list_checks import BLOCK, SEQUENCE
 from ivrs.files.imports.procedure import Options, Report, apply, report, scan, settle
-from ivrs.files.table import Column, Row, Table
+from ivrs.files.table import Column
 from ivrs.protocol import Protocol
 from ivrs.protocol.definition import NOT_ASKED
-
-# A stratum this long falls into order of arm by chance about once in 25,000 lists.
-_TOO_LONG_TO_BE_SORTED = 20
 
 
 def _or_not_asked(parse: cells.Parser, cell: str) -> str:
@@ -54,8 +51,12 @@ def import_list(gateway: Gateway, actor: Actor, data: bytes, options: Options) -
         protocol = listed_part(work, actor.trial, options.randomisation)
         allowed = allowed_levels(work, protocol)
     columns = [_factor_column(protocol, name, levels) for name, levels in allowed.items()]
-    table = scan(data, [*columns, arm_column(protocol)], options, margin=True)
-    _check_order(table, list(allowed))
+    table = scan(data, [*columns, arm_column(protocol), SEQUENCE, BLOCK], options, margin=True)
+    ratios = {} if protocol.ratios else {arm.name: arm.ratio for arm in protocol.design.arms}
+    if not (table.faults or options.unusual):
+        for number, fault in list_checks.faults(table.rows, list(allowed), ratios):
+            table.fault(number, f"{fault}, or give --unusual if it is meant to be so")
+        table.warnings += list_checks.warnings(table.rows, ratios)
     rows = [ListRow({name: row[name] for name in allowed}, row["arm"]) for row in table.rows]
     with gateway.read() as work:
         extension = apply(
@@ -78,19 +79,4 @@ def import_list(gateway: Gateway, actor: Actor, data: bytes, options: Options) -
             "randomised."
         )
     # Anyone who saw the next arms could choose whom to enrol.
-    return report(table, changes, {"arm"}, basis)
-
-
-def _check_order(table: Table, factors: Sequence[str]) -> None:
-    """A list cannot be taken back, and one click in a spreadsheet sorts it."""
-    by_stratum: dict[tuple[str, ...], list[Row]] = defaultdict(list)
-    for row in table.rows:
-        by_stratum[tuple(row[name] for name in factors)].append(row)
-    for rows in by_stratum.values():
-        runs = [arm for arm, _ in groupby(row["arm"] for row in rows)]
-        if len(rows) >= _TOO_LONG_TO_BE_SORTED and 1 < len(runs) == len(set(runs)):
-            table.fault(
-                rows[0].number,
-                "the stratum that starts here is sorted by arm, and a list is used from the top. "
-                "Import the list in the order in which it was generated",
-            )
+    return report(table, changes, {"arm", SEQUENCE.name, BLOCK.name}, basis)

@@ -13,12 +13,14 @@ from ivrs.actions.core.slices import Progress
 from ivrs.errors import BadRows, Conflict, Refusal
 from ivrs.files import cells
 from ivrs.files.table import Column, Table, scan_table
+from ivrs.files.table import listed as listed
 from ivrs.store.allocations import Allocation
 from ivrs.store.kits import Dispensing, Kit
 from ivrs.store.randomisations import MAIN
 from ivrs.store.subjects import Subject
 
 PREVIEW_ROWS = 20
+REMEDY = 'If one of them is it, say so: --column "{name}=HEADING".'
 
 _Outcome = TypeVar("_Outcome")
 
@@ -37,6 +39,7 @@ class Options:
     # Hears of new PINs as soon as they are stored, in case the import goes no further.
     on_pins: "Callable[[list[NewPin]], None] | None" = None
     randomisation: str = MAIN  # that a list is for
+    unusual: bool = False  # for a list: its order and its ratio are meant, however unlikely
 
 
 @dataclass(frozen=True)
@@ -83,7 +86,7 @@ def scan(
     for name in sorted({*options.headings, *options.codes} - set(names)):
         raise Refusal(f'This import has no column "{name}". It has {", ".join(names)}.')
     columns = [_as_told(column, options) for column in columns]
-    return scan_table(data, columns, date_order=options.date_order, margin=margin)
+    return scan_table(data, columns, date_order=options.date_order, margin=margin, remedy=REMEDY)
 
 
 def _as_told(column: Column, options: Options) -> Column:
@@ -143,16 +146,10 @@ def check_zeros(table: Table, column: str, known: Collection[str]) -> None:
 
 
 def report(table: Table, changes: Changes, hidden: Collection[str] = (), basis: str = "") -> Report:
-    warnings = list(changes.warnings)
+    warnings = [*changes.warnings, *table.warnings]
     if table.ignored:
         warnings.append(f"These columns were not used: {', '.join(table.ignored)}.")
     shown = [name for name in table.columns if name not in hidden]
     preview = [[row[name] for name in shown] for row in table.rows[:PREVIEW_ROWS]]
     counts = changes.added, changes.updated, changes.unchanged
     return Report(*counts, warnings, shown, preview, basis=basis)
-
-
-def listed(rows: Sequence[int]) -> str:
-    """Such as "rows 2, 3, 5, 8, 13 and 40 more"."""
-    more = f" and {len(rows) - 5:,} more" if len(rows) > 5 else ""
-    return f"row{'s' * (len(rows) > 1)} {', '.join(map(str, rows[:5]))}{more}"

@@ -9,6 +9,7 @@ from typing import Any
 from flask import request
 from werkzeug import Response
 
+from ivrs.actions.allocation.lists import withdraw_unused
 from ivrs.actions.core.access import Can
 from ivrs.actions.setup import uploads as held
 from ivrs.errors import NotFound, Refusal
@@ -121,6 +122,18 @@ def upload(visit: TrialVisit, name: str) -> Response:
     return visit.show("upload.html", **shown)
 
 
+@page("/list/withdraw", Can.DESIGN, methods=FORM)
+def withdraw_list(visit: TrialVisit) -> Response:
+    if not (listed := _listed(visit.protocol)):
+        raise NotFound("This trial uses no list.")
+    if visit.posted:
+        with visit.trying():
+            visit.confirm()
+            count = visit.do(withdraw_unused, typed("reason"), typed("randomisation") or MAIN)
+            return visit.done(f"Unused rows withdrawn: {count:,}.", ".upload", name="list")
+    return visit.show("withdraw_list.html", listed=listed if visit.protocol.randomisations else [])
+
+
 def _options(*, dry_run: bool) -> imports.Options:
     headings: dict[str, str] = {}
     codes: dict[str, dict[str, str]] = defaultdict(dict)
@@ -143,5 +156,6 @@ def _options(*, dry_run: bool) -> imports.Options:
         headings,
         codes,
         append=bool(typed("append")),
+        unusual=bool(typed("unusual")),
         randomisation=typed("randomisation") or MAIN,
     )
