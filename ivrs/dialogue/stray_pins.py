@@ -14,6 +14,7 @@ from ivrs.dialogue.state import Form, State
 from ivrs.protocol import Protocol
 
 _MOST_IN_A_TEXT = 4  # each costs a hash
+_MOST_IN_KEYS = 8
 _NEW_SUBJECT = ("randomise", "screen")
 
 
@@ -53,10 +54,20 @@ def to_compare(before: State | None, after: State) -> list[str]:
     return [each for each in form.pin_like if each not in known][:_MOST_IN_A_TEXT]
 
 
-def could_be_keyed_pin(state: State, keys: str) -> bool:
+def keyed_like_a_pin(state: State, keys: str) -> list[str]:
+    """The runs of these keys that are as long as the caller's PIN, where they would be kept."""
     new = state.step == "subject" and state.form is not None and state.form.task in _NEW_SUBJECT
-    kept = new or state.step in ("question", "affected")
-    return kept and keys.isdigit() and len(keys) == state.pin_length
+    if not (state.pin_length and (new or state.step in ("question", "affected"))):
+        return []
+    runs = re.findall(f"(?=([0-9]{{{state.pin_length}}}))", keys)
+    return list(dict.fromkeys(runs[:_MOST_IN_KEYS] + runs[-1:]))
+
+
+def confirmed_with(form: Form, pin: str, *, optional: bool) -> Form:
+    """The PIN that confirms is there to be read, so it is found wherever the form has it. If it
+    is `optional`, a wrong one must not displace what is known."""
+    found = pin if form_holds(form, pin) else ""
+    return replace(form, pin=(form.pin if optional else "") or found)
 
 
 def without_pin(protocol: Protocol, form: Form) -> Form:

@@ -15,7 +15,7 @@ from ivrs.dialogue.masking import hide_numbers as hide_numbers
 from ivrs.dialogue.prompts import form_of, words_for
 from ivrs.dialogue.slots import part_of
 from ivrs.dialogue.state import MENU, Form, Move, Request, State
-from ivrs.dialogue.stray_pins import noting, pruned
+from ivrs.dialogue.stray_pins import confirmed_with, noting, pruned
 from ivrs.protocol import Protocol
 from ivrs.protocol.answers import BadAnswer, fold
 from ivrs.protocol.choices import names_of, options_meant
@@ -211,7 +211,10 @@ def _confirm(protocol: Protocol, state: State, plain: str) -> Move:
     state = replace(state, unanswered=others[1:])
     if others:
         return flow.ask_again(protocol, flow.note(state, words("confirm_again")))
-    return state, Request("sign_in", pin) if pin else Request("randomise")
+    if not pin:
+        return state, Request("randomise")
+    form = confirmed_with(form, pin, optional=protocol.text.trust_mobile)
+    return replace(state, form=form), Request("sign_in", pin)
 
 
 def _leaving(state: State) -> State:

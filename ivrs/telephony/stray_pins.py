@@ -7,12 +7,11 @@ from ivrs.actions.core.gateway import Work
 from ivrs.actions.identity.sign_in import check_pin
 from ivrs.dialogue.flow import with_form
 from ivrs.dialogue.state import Move, State
-from ivrs.dialogue.stray_pins import could_be_keyed_pin, to_compare
+from ivrs.dialogue.stray_pins import keyed_like_a_pin, to_compare
 
 
 def is_keyed_pin(work: Work, trial_id: str, state: State, keys: str) -> bool:
-    keys = keys.removesuffix("#")
-    return could_be_keyed_pin(state, keys) and _is_pin(work, trial_id, state, keys)
+    return any(_is_pin(work, trial_id, state, each) for each in keyed_like_a_pin(state, keys))
 
 
 def with_texted_pin(work: Work, trial_id: str, before: State | None, move: Move) -> Move:

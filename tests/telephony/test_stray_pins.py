@@ -87,6 +87,20 @@ def test_a_trusted_mobile_learns_nothing_from_a_guess_that_could_not_have_random
     assert right == wrong and "kit" in right and PIN not in on_record(world)
 
 
+@pytest.mark.parametrize("longer", [f"{PIN}1", f"1{PIN}2", PIN * 2])
+def test_a_pin_inside_a_longer_number_is_not_kept(world, longer):
+    assert world.set_up(LONG).signed_in().press("1", f"{longer}#").startswith(NOT_KEPT)
+    world.text(f"colon rnd {longer} f 64 yes")
+    assert world.text(PIN).startswith(NOT_KEPT)
+    assert world.subjects() == [] and PIN not in on_record(world)
+
+
+def test_a_wrong_pin_that_is_the_subjects_number_does_not_cost_them_that_number(world):
+    world.set_up(LONG).text(f"colon rnd {OTHER} f 64 yes")
+    replies = [world.text(each) for each in (OTHER, PIN)]
+    assert NOT_KEPT not in "".join(replies) and world.subjects()[0].identifier == OTHER
+
+
 def test_a_likely_duplicate_is_not_logged_under_the_pin(world):
     world.set_up(LONG.replace("[subject]\n", '[subject]\nduplicates = ["age"]\n') + TRUSTING)
     assert "1001 randomised" in world.text("colon rnd 1001 f 64 yes")
