@@ -51,7 +51,10 @@ def run(session: Session, statement: Any, *rows: Values) -> list[Any]:
             raise StatementError(str(error), plan.sql, None, error) from error
         cursor = send(connection, plan.sql, parameters)
         if plan.columns:
-            found += plan.read(cursor, dialect)
+            try:
+                found += plan.read(cursor, dialect)
+            except dialect.loaded_dbapi.Error as error:  # SQLite reads rows as they are fetched
+                raise _named(connection, plan.sql, cursor, error) from error
     return found
 
 
@@ -65,12 +68,16 @@ def send(connection: Connection, sql: str, parameters: Any = ()) -> Any:
             listener(connection, cursor, sql, parameters, None, False)
         cursor.execute(sql, parameters)
     except dialect.loaded_dbapi.Error as error:
-        if gone := dialect.is_disconnect(error, driver, cursor):
-            connection.invalidate(error)
-        raise DBAPIError.instance(
-            sql, None, error, dialect.loaded_dbapi.Error, True, gone, dialect
-        ) from error
+        raise _named(connection, sql, cursor, error) from error
     return cursor
+
+
+def _named(connection: Connection, sql: str, cursor: Any, error: Any) -> Any:
+    """The driver's error as SQLAlchemy would raise it. A connection that is lost is given up."""
+    dialect = connection.dialect
+    if gone := dialect.is_disconnect(error, connection.connection, cursor):
+        connection.invalidate(error)
+    return DBAPIError.instance(sql, None, error, dialect.loaded_dbapi.Error, True, gone, dialect)
 
 
 @dataclass

@@ -105,3 +105,12 @@ def test_a_connection_that_is_lost_is_not_used_again(rig, session):
     assert caught.value.connection_invalidated
     session.rollback()
     assert session.scalar(text("SELECT pg_backend_pid()")) != pid
+
+
+def test_a_row_that_cannot_be_fetched_raises_the_usual_error(rig, session):
+    if rig.engine.dialect.name != "sqlite":
+        pytest.skip("It has fetched every row by the time that the statement returns.")
+    run(session, ADD, {"name": "a"})
+    session.execute(text("UPDATE things SET data = CAST(x'ff' AS TEXT)"))
+    with pytest.raises(OperationalError, match="Could not decode"):
+        run(session, NAMED, {"names": ("a",)})
