@@ -44,7 +44,8 @@ def from_one_lot(
 
     Only the latest lot that is `held` counts as stock, less what `visits` will need. An order tops
     it up, or is a whole shelf of a later one, from the first lot that `can_spare` it. Failing
-    that, the ends of the lots are used, since a refusal would show more.
+    that, the ends of the lots are used, since a refusal would show more. A new lot that is too
+    short to replace an earlier one is topped up at once.
 
     None if no one lot will do. Then all the site's kits count, and any lots make up the order.
     """
@@ -52,14 +53,15 @@ def from_one_lot(
     def order(stock: Mapping[str, int]) -> Counter[str]:
         left = {p: stock.get(p, 0) - visits.get(p, 0) for p in shelf.products}
         endless = dict.fromkeys(shelf.products, _ENDLESS)
-        return resupply.kits_to_send(
-            shelf, left, endless, draws, asked=asked, watch_arms=watch_arms
-        )
+        lacking = len(left) * shelf.resupply + shelf.spare - sum(left.values())
+        now = asked or (changing and lacking > _may_lose(shelf))
+        return resupply.kits_to_send(shelf, left, endless, draws, asked=now, watch_arms=watch_arms)
 
     def least_left(day: date) -> int:
         return min(depot[day].left.get(p, 0) - orders[day][p] for p in shelf.products)
 
     current = max(held, default=date.min)
+    changing = any(sum(kits.values()) for day, kits in held.items() if day < current)
     if not (top_up := order(held.get(current, {}))):
         return current, top_up
     days = sorted(day for day in depot if day >= current)
@@ -99,11 +101,17 @@ def _any_heads(tosses: int, draws: Iterator[float]) -> bool:
     return any(next(draws) < 0.5 for _ in range(tosses))
 
 
-def replaces_earlier(shelf: Shelf, lot: Mapping[str, int]) -> bool:
+def replaces_earlier(shelf: Shelf, lot: Mapping[str, int], lost: int = 0) -> bool:
     """Whether a site with this much of a lot on its shelf should give up all its earlier ones.
 
-    The total decides. The test of each product matters only once the depot has run out of one.
+    The total decides, with how many kits the shipment `lost` on its way: those may have been meant
+    for visits. The test of each product is a safeguard, for when an order could not fill the shelf.
     """
-    level = [lot.get(product, 0) for product in shelf.products]
-    whole = sum(level) >= len(level) * shelf.resupply
-    return shelf.by_lot and whole and min(level) >= max(shelf.resupply - shelf.spare, 1)
+    level, borne = [lot.get(product, 0) for product in shelf.products], _may_lose(shelf)
+    whole = sum(level) >= len(level) * shelf.resupply and lost <= borne
+    return shelf.by_lot and whole and min(level) >= shelf.resupply - borne
+
+
+def _may_lose(shelf: Shelf) -> int:
+    """Its spares, but so few that a dose of each product is left, whichever kits they were."""
+    return min(shelf.spare, shelf.resupply - shelf.spare // resupply.SPARE_DOSES)

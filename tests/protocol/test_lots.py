@@ -91,3 +91,9 @@ def test_the_end_of_a_lot_is_used_rather_than_leave_a_site_short():
 )
 def test_only_a_whole_shelf_replaces_the_earlier_lots(a, b, replaces):
     assert replaces_earlier(SHELF, {"A": a, "B": b}) == replaces
+
+
+def test_half_a_dose_of_an_arm_replaces_nothing():
+    two_doses_of_two = replace(SHELF, trigger=2, resupply=4, spare=2 * SPARE_DOSES)
+    assert not replaces_earlier(two_doses_of_two, {"A": 1, "B": 8})
+    assert replaces_earlier(two_doses_of_two, {"A": 2, "B": 8})

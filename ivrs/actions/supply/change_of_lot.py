@@ -14,27 +14,28 @@ from ivrs.actions.supply.stock import ON_SHELF, as_released, released_for
 from ivrs.protocol.lots import replaces_earlier
 from ivrs.protocol.resupply import shelves
 from ivrs.store.kits import Kit, KitEvent
-from ivrs.store.shipments import Shipment
+from ivrs.store.shipments import OPEN, Shipment
 
 
 def retire_earlier(work: Work, actor: Actor, shipment: Shipment, kits: Sequence[Kit]) -> list[str]:
     """Once its `kits` are on the shelf. Returns the codes of those that go into quarantine, which
-    include any that the shipment has overtaken on their way."""
+    include any that the shipment has overtaken: the depot need not have said that they left."""
     protocol, site = work.protocol(actor.trial), shipment.site
     trial, retired = {"trial": actor.trial}, list[Any]()
-    coming = select(Shipment.id).filter_by(site_id=site.id, status="in transit")
-    here = (Kit.site_id == site.id, released_for(as_released(site)))
+    coming = select(Shipment.id).where(Shipment.site_id == site.id, Shipment.status.in_(OPEN))
+    here, released = (*ON_SHELF, Kit.site_id == site.id), released_for(as_released(site))
     for shelf in shelves(protocol, levels_at(protocol, site)):
-        days = {k.last_day for k in kits if k.type == shelf.type and k.arm in shelf.products}
+        its = [kit for kit in kits if kit.type == shelf.type and kit.arm in shelf.products]
+        days, lost = {kit.last_day for kit in its}, sum(kit.status != "New" for kit in its)
         if not shelf.by_lot or len(days) != 1:
             continue
-        day, alike = days.pop(), (*here, Kit.type == shelf.type, Kit.arm.in_(shelf.products))
-        lot = select(Kit.arm).where(*ON_SHELF, *alike, Kit.last_day == day)
+        day, alike = days.pop(), (released, Kit.type == shelf.type, Kit.arm.in_(shelf.products))
+        lot = select(Kit.arm).where(*here, *alike, Kit.last_day == day)
         in_date = day is not None and day >= site.local(work.now).date()
-        if in_date and replaces_earlier(shelf, Counter(work.session.scalars(lot, trial))):
+        if in_date and replaces_earlier(shelf, Counter(work.session.scalars(lot, trial)), lost):
             earlier = select(Kit.code, Kit.id).where(*alike, Kit.last_day < day)
             on_its_way = (Kit.status == "New", Kit.shipment_id.in_(coming))
-            for where in (ON_SHELF, on_its_way):
+            for where in (here, on_its_way):
                 retired += work.session.execute(earlier.where(*where), trial).all()
     retired.sort()
     why = _why(shipment)

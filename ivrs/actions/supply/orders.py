@@ -108,13 +108,14 @@ class Planner:
     def _from_one_lot(
         self, site: Site, shelf: Shelf, asked: bool, watch: bool, afresh: bool
     ) -> tuple[date, Counter[str]] | None:
-        """`afresh` is as if the site's lots were used up, and it had no visits to come."""
+        """`afresh` is as if the site's lots were used up. Its visits still count, since the
+        order may replace the kits that were sent for them."""
         arrival = resupply.arrival(levels_at(self.protocol, site), self._today(site))
         held = _lots(self._shelves[site.id] + self._shelves[None], site, arrival, shelf)
         visits = {}
         if afresh:
             held = {day: Counter() for day in held}
-        elif self.protocol.visits:
+        if self.protocol.visits:
             due = kits_due(self.work, self.protocol, site, arrival)
             visits = {product: due[shelf.type, product] for product in shelf.products}
         depot, draws = self._depot_lots(site, shelf), self._draws(site, shelf)
@@ -157,8 +158,9 @@ class Planner:
 
         def lacks(shelf: Shelf) -> bool:
             whole = shelf.resupply * len(shelf.products)
-            if shelf.by_lot:
-                every = self._depot_lots(site, shelf).values()
+            every = self._depot_lots(site, shelf).values() if shelf.by_lot else ()
+            # If each arm has its own expiry, no order comes from one lot, however full the depot.
+            if not all(len(lot.packed) < len(shelf.products) for lot in every):
                 return not any(lots.can_spare(shelf, lot, whole + shelf.spare) for lot in every)
             return sum(depot[shelf.type, product] for product in shelf.products) < whole
 
