@@ -68,13 +68,10 @@ class Voters:
             else:
                 p, side = chi_squared(*rows)
             p_values[factor.name] = None if p is None else float(_rounded(p))
-            votes.append(side * self.is_low(p))
+            votes.append(side * is_low(p, self.threshold))
         first, second = votes.count(1), votes.count(-1)
         chances = self.chances[1 + _sign(first - second)]
         return Ballot(p_values, (float(first), float(second)), chances)
-
-    def is_low(self, p: Decimal | None) -> bool:
-        return p is not None and _rounded(p) < self.threshold
 
     def counted(
         self, tally: Mapping[str, Row], keys: Sequence[str], levels: Levels, arm: int, change: int
@@ -107,6 +104,10 @@ class Voters:
         for factor in self.factors:
             pairs = zip(_EMPTY[kind_of_test(factor)], remaining, strict=False)
             yield factor, {key: tally.get(key, empty) for empty, key in pairs}
+
+
+def is_low(p: Decimal | None, threshold: Fraction) -> bool:
+    return p is not None and _rounded(p) < threshold
 
 
 def welch(row: Row, value: int) -> Finding:

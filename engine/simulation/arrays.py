@@ -21,7 +21,17 @@ def pick(bounds: Array, draws: Array) -> Array:
     return count_true(bounds <= draws)
 
 
+def choose(shares: Array, draws: Array) -> Array:
+    """The same, from each arm's share of the chances."""
+    ends = shares.copy()
+    for arm in range(1, len(ends)):
+        ends[arm] += ends[arm - 1]
+    return pick(ends[:-1] / ends[-1], draws)
+
+
 def count_true(marks: Array) -> Array:
     """Along the first axis. Adding bytes as bytes spares NumPy a conversion."""
+    if len(marks) == 1:
+        return marks.view(np.int8).reshape(marks.shape[1:])
     counts: Array = marks.view(np.int8).sum(axis=0, dtype=np.int8 if len(marks) < 128 else np.intp)
     return counts

@@ -4,13 +4,13 @@ import numpy as np
 
 from engine.design import Design
 from engine.parts import Blocks
-from engine.simulation.arrays import Array, pick
+from engine.simulation.arrays import Array, choose
 
 
 def next_in_block(
     design: Design, method: Blocks, counts: Array, opened: Array, draws: Array, size_draws: Array
-) -> tuple[Array, Array]:
-    """The arms chosen, and `opened` brought up to date.
+) -> tuple[Array, Array, Array]:
+    """The arms chosen, `opened` brought up to date, and each arm's slots that were left.
 
     `counts` is the stratum's slots used, by arm and replicate. `opened` is the total size of the
     blocks that it has begun, in multiples of the ratios' sum.
@@ -20,6 +20,4 @@ def next_in_block(
     finished = counts.sum(axis=0, dtype=opened.dtype) == opened * sum(ratios)
     opened = opened + finished * repeats.take((size_draws * len(repeats)).astype(np.intp))
     left = np.array(ratios, opened.dtype)[:, None] * opened - counts
-    for arm in range(1, len(ratios)):
-        left[arm] += left[arm - 1]
-    return pick(left[:-1] / left[-1], draws), opened
+    return choose(left, draws), opened, left

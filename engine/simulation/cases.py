@@ -17,7 +17,14 @@ from engine.simulation.scores import Scorer
 from engine.virtual import VirtualArm
 
 _MOST_TABULATED = 256
+_MOST_COUNTED_IN_TURN = 12
+_MOST_COMPARED_IN_TURN = 3
 Ranks = tuple[int, ...]
+
+FIGURES = ("guessed", "certain", "untied", "preferred", "tied", "first")
+"""What may be true of an allocation: a guess of the likeliest arm named it; its arm had every
+chance; one virtual arm alone had the lowest score; it was chosen; all the scores were tied; and
+then the first arm was chosen."""
 
 
 class Cases:
@@ -29,38 +36,49 @@ class Cases:
         self._bounds = np.array([chances.bounds[:-1] for _, chances in cases]).T.copy()
 
     def choose(self, which: Array, draws: Array) -> Array:
-        return pick(self._bounds.take(which, axis=1, mode="wrap"), draws)
+        if self._bounds.size > _MOST_COMPARED_IN_TURN:
+            return pick(self._bounds.take(which, axis=1, mode="clip"), draws)
+        # Comparing every draw with each of a few bounds is quicker than fetching its own.
+        passed = self._bounds[..., None] <= draws
+        passed &= which == self._codes[: len(self._cases)]
+        return count_true(passed.reshape(self._bounds.size, -1))
 
     def chances(self, which: Array) -> Array:
         """By virtual arm and replicate."""
         return np.diff(self._bounds, axis=0, prepend=0, append=1).take(which, axis=1)
 
-    def outcomes(self, which: Array, chosen: Array) -> Array:
-        """How many replicates met each case and got each virtual arm."""
-        shape = len(self._cases), len(self._arms)
-        codes = which * shape[1] + chosen
-        return np.bincount(codes, minlength=shape[0] * shape[1]).reshape(shape)
+    def figures(self, which: Array, chosen: Array) -> Array:
+        """How many of the replicates had each of the `FIGURES`."""
+        kinds = self._marks.shape[1]
+        if kinds <= _MOST_COUNTED_IN_TURN:
+            codes = which.astype(np.int8, copy=False) * len(self._arms) + chosen
+            outcomes: Array | list[int] = list(map(np.count_nonzero, codes == self._codes))
+        else:
+            outcomes = np.bincount(which.astype(np.intp) * len(self._arms) + chosen, None, kinds)
+        figures: Array = self._marks @ outcomes
+        return figures
 
     @cached_property
-    def guessed(self) -> Array:
-        """By case and virtual arm: the chance that a guess of the likeliest real arm names it."""
+    def _codes(self) -> Array:
+        return np.arange(self._marks.shape[1], dtype=np.int8)[:, None]
+
+    @cached_property
+    def _marks(self) -> Array:
+        """By figure, and then by case and the virtual arm chosen."""
+        owners = [arm.arm for arm in self._arms]
         chances = np.array([each.probabilities for _, each in self._cases])
         likeliest = chances == chances.max(axis=1, keepdims=True)
-        shares: Array = likeliest / likeliest.sum(axis=1, keepdims=True)
-        return shares[:, [arm.arm for arm in self._arms]]
-
-    @cached_property
-    def preferences(self) -> Array:
-        """Four marks by case and virtual arm: one arm alone was lowest; this is that arm;
-        all the arms were tied; all were tied, and this is of the first real arm."""
-        marks = np.zeros((4, len(self._cases), len(self._arms)), np.int64)
+        marks = np.zeros((len(FIGURES), len(self._cases), len(self._arms)))
+        marks[0] = (likeliest / likeliest.sum(axis=1, keepdims=True))[:, owners]
+        marks[1] = chances[:, owners] == 1
         for case, (order, _) in enumerate(self._cases):
-            lowest = [each == min(order) for each in order]
+            least = min(order, default=0)
+            lowest = [each == least for each in order]
             if sum(lowest) == 1:
-                marks[:2, case] = [[True] * len(lowest), lowest]
+                marks[2:4, case] = [[True] * len(lowest), lowest]
             elif lowest and all(lowest):
-                marks[2:, case] = [lowest, [arm.arm == 0 for arm in self._arms]]
-        return marks
+                marks[4:, case] = [lowest, [owner == 0 for owner in owners]]
+        return marks.reshape(len(FIGURES), -1)
 
 
 class Orders:
@@ -95,6 +113,14 @@ class Orders:
             which += rank
         return self._table, which
 
+    def of_two(self, leads: Array) -> tuple[Cases, Array]:
+        """For two arms, from the amount by which the first's score is the higher."""
+        return self._two, np.sign(leads).astype(np.int8, copy=False) + 1
+
+    @cached_property
+    def _two(self) -> Cases:
+        return self._cases([(0, 1), (0, 0), (1, 0)])
+
     def _cases(self, orders: Sequence[Ranks]) -> Cases:
         return Cases(self._arms, [(ranks, self._chances(ranks)) for ranks in orders])
 
@@ -113,6 +139,8 @@ class MinimisationCases:
     def find(self, counts: Array) -> tuple[Cases, Array]:
         """`counts` is by virtual arm, factor and replicate."""
         minimiser = self._minimiser
+        if self._scorer.has_leads and not minimiser.method.custom:
+            return self._orders.of_two(self._scorer.leads(counts))
         if not minimiser.method.custom:
             return self._orders.find(self._scorer.scores(counts))
         # A statistician's function takes one subject at a time.

@@ -9,11 +9,11 @@ from collections.abc import Collection, Hashable, Iterator, Sequence
 
 import numpy as np
 
-from engine import restricted
 from engine.design import Design
-from engine.parts import Blocks, Minimisation, PreparedList, Restricted
+from engine.parts import Balancing, Blocks, PreparedList, Restricted
 from engine.simulation.arrays import Array, pick
 from engine.simulation.redrawing import Allocated, Draws, Event, Trials, redraw
+from engine.simulation.restricted import shares_of
 
 Groups = Sequence[Collection[str]]
 
@@ -62,8 +62,8 @@ class _Holding(Trials):
         allowed = self._swaps[id(design)][(drawn or real.virtual_arm) - 1][:, None]
         if isinstance(design.method, Blocks | Restricted):
             return self._in_stratum(event, allowed, draws)
-        if isinstance(design.method, Minimisation) and real.number > design.method.run_in:
-            cases, which = self.minimised(event)
+        if isinstance(design.method, Balancing) and real.number > design.method.run_in:
+            cases, which = self.balanced(event)
             return _among(cases.chances(which), allowed, allowed, draws)
         if allowed.all():
             return super().allocate(event, draws, size_draws)
@@ -77,10 +77,7 @@ class _Holding(Trials):
             self._strata[event.scope, key] = np.zeros((len(allowed), len(draws)), np.int64)
         counts, ratios = self._strata[event.scope, key], [arm.ratio for arm in design.virtual_arms]
         if isinstance(design.method, Restricted):
-            stratum = restricted.Stratum(
-                list(counts * 1.0), counts.min(axis=0), counts.sum(axis=0), ratios, _entry
-            )
-            shares = np.array(np.broadcast_arrays(*restricted.shares(design.method, stratum)))
+            shares = shares_of(design, design.method, counts)
         else:
             shares = np.array(ratios)[:, None] * ((real.block_size or 0) // sum(ratios)) - counts
         # The held subjects can leave every allowed arm at its limit. The one behind is then given.
@@ -88,10 +85,6 @@ class _Holding(Trials):
         chosen = _among(shares.clip(0), allowed, filled == filled.min(axis=0), draws)
         counts += np.arange(len(allowed))[:, None] == chosen
         return chosen
-
-
-def _entry(table: Sequence[int], places: Array) -> Array:
-    return np.array(table, float).take(places.astype(np.intp), mode="clip")
 
 
 def _among(shares: Array, allowed: Array, otherwise: Array, draws: Array) -> Array:

@@ -1,8 +1,11 @@
-"""The tallies of a batch of replicates, in one array."""
+"""The tallies of a batch of replicates, in arrays."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import pairwise
 from math import prod
+from typing import Literal
 
 import numpy as np
 
@@ -11,6 +14,11 @@ from engine.simulation.population import Population
 
 Crossing = tuple[str, ...]
 """Columns whose levels are crossed to make one table of counts, such as site and sex."""
+Reading = Literal["counts", "differences", "nothing"]
+"""What a method needs to read at each step. The full counts are always there at the end."""
+
+_HALF_A_BYTE = 63
+_SWEPT_PER_TABLE = 48
 
 
 class Layout:
@@ -48,14 +56,73 @@ class Layout:
         offsets[0] += np.array(self.starts)[:, None]
         return offsets
 
+    @cached_property
+    def fits(self) -> list[Array]:
+        """For each sampler, by cell and profile: whether the profile could be in the cell."""
+        fits = []
+        for sampler in self.population.samplers:
+            fit = np.ones((self.cells, len(sampler.rows)), bool)
+            for start, crossing, shape in zip(
+                self.starts, self.crossings, self.shapes, strict=True
+            ):
+                for name, levels in zip(crossing, np.indices(shape), strict=True):
+                    if name in sampler.columns:
+                        same = levels.reshape(-1, 1) == self.population.codes(sampler, name)
+                        fit[start : start + len(same)] &= same
+            fits.append(fit)
+        return fits
 
-class Ledger:
-    """`read` fetches the next subject's cell of every table; `add` then counts the subject."""
+
+class Ledger(ABC):
+    """`meet` finds the next subject's cell of every table; `add` then counts the subject."""
 
     def __init__(self, layout: Layout, replicates: int) -> None:
-        self._layout = layout
-        self._offsets = layout.offsets
+        self.layout = layout
         self._replicates = replicates
+
+    @abstractmethod
+    def meet(self, rows: Sequence[Array]) -> None:
+        """The next subjects have these profiles."""
+
+    @abstractmethod
+    def read(self) -> Array:
+        """Their counts, by arm, table and replicate."""
+
+    @abstractmethod
+    def add(self, chosen: Array, marks: Array) -> None:
+        """`marks` is by arm and replicate: 1 for the arm chosen, and otherwise 0."""
+
+    @abstractmethod
+    def _cells(self, start: int, stop: int) -> Array:
+        """Counts by arm, cell and replicate."""
+
+    def by_level(self, name: str) -> Array:
+        """Counts by arm, level of `name` and replicate."""
+        layout = self.layout
+        tables = [table for table, crossing in enumerate(layout.crossings) if name in crossing]
+        table = min(tables, key=lambda each: prod(layout.shapes[each]))
+        start, shape = layout.starts[table], layout.shapes[table]
+        counts = self._cells(start, start + prod(shape))
+        counts = counts.reshape(layout.arms, *shape, self._replicates)
+        others = [axis for axis, each in enumerate(layout.crossings[table], 1) if each != name]
+        summed: Array = counts.sum(axis=tuple(others), dtype=layout.count_type)
+        return summed
+
+
+def ledger_for(layout: Layout, replicates: int, reading: Reading) -> Ledger:
+    """The quicker kind."""
+    most = _SWEPT_PER_TABLE * len(layout.crossings) * (2 if reading == "nothing" else 1)
+    if layout.cells * (layout.arms + 2) <= most:
+        return Swept(layout, replicates, reading)
+    return Indexed(layout, replicates)
+
+
+class Indexed(Ledger):
+    """Goes to each subject's own cells, so its cost does not grow with their number."""
+
+    def __init__(self, layout: Layout, replicates: int) -> None:
+        super().__init__(layout, replicates)
+        self._offsets = layout.offsets
         word = np.dtype(np.uint32 if layout.cell_bytes == 4 else np.uint64)
         self._counts = np.zeros((replicates * layout.cells, layout.lanes), layout.count_type)
         self._words = self._counts.view(word)
@@ -69,29 +136,80 @@ class Ledger:
         self._whole_cells = self._words.view(whole).ravel()
         self._whole_read = self._read.view(whole)[..., 0]
 
-    def read(self, rows: Sequence[Array]) -> Array:
-        """Counts by arm, table and replicate, for the subjects with these profiles."""
-        # Indices are in range by construction, and "wrap" is the mode that need not buffer.
-        self._offsets[0].take(rows[0], axis=1, out=self.cells, mode="wrap")
+    def meet(self, rows: Sequence[Array]) -> None:
+        # Indices are in range by construction, and "clip" is the quickest mode.
+        self._offsets[0].take(rows[0], axis=1, out=self.cells, mode="clip")
         for offset, row in zip(self._offsets[1:], rows[1:], strict=True):
             self.cells += offset.take(row, axis=1)
         self.cells += self._first_cells
-        self._whole_cells.take(self.cells, out=self._whole_read, mode="wrap")
+        self._whole_cells.take(self.cells, out=self._whole_read, mode="clip")
+
+    def read(self) -> Array:
         return self._lanes.copy()
 
-    def add(self, chosen: Array) -> None:
-        self._read += self._one.take(chosen, axis=0, mode="wrap")
+    def add(self, chosen: Array, marks: Array) -> None:
+        self._read += self._one.take(chosen, axis=0, mode="clip")
         self._whole_cells[self.cells] = self._whole_read
 
-    def by_level(self, name: str) -> Array:
-        """Counts by arm, level of `name` and replicate."""
-        layout = self._layout
-        tables = [table for table, crossing in enumerate(layout.crossings) if name in crossing]
-        table = min(tables, key=lambda each: prod(layout.shapes[each]))
-        start, shape = layout.starts[table], layout.shapes[table]
-        cells = self._counts.reshape(self._replicates, layout.cells, layout.lanes)
-        counts = cells[:, start : start + prod(shape), : layout.arms].T.copy()
-        counts = counts.reshape(layout.arms, *shape, self._replicates)
-        others = [axis for axis, each in enumerate(layout.crossings[table], 1) if each != name]
-        summed: Array = counts.sum(axis=tuple(others), dtype=np.int64)
-        return summed
+    def _cells(self, start: int, stop: int) -> Array:
+        cells = self._counts.reshape(self._replicates, self.layout.cells, self.layout.lanes)
+        return cells[:, start:stop, : self.layout.arms].T.copy()
+
+
+class Swept(Ledger):
+    """Goes over every cell, with a mask of the subjects' own. A processor takes many cells in one
+    instruction, so with few cells that is quicker than going to each. Single bytes are quicker
+    still, so whatever the method need not read is carried to a wider array from time to time."""
+
+    def __init__(self, layout: Layout, replicates: int, reading: Reading) -> None:
+        super().__init__(layout, replicates)
+        shape = layout.arms, layout.cells, replicates
+        self._carried = np.zeros(shape, layout.count_type)
+        self._counts = np.zeros(shape, layout.count_type if reading == "counts" else np.int8)
+        self._reading, self._added = reading, 0
+        self._work = np.empty_like(self._counts)
+        self._mask = np.empty_like(self._counts[0])
+        self._spans = list(pairwise([*layout.starts, layout.cells]))
+        width = 8 * self._mask.itemsize
+        unsigned = self._mask.view(f"u{self._mask.itemsize}")
+        self._words = []
+        for first in range(0, layout.cells, width):
+            mask = unsigned[first : first + width]
+            shifts = np.arange(len(mask), dtype=mask.dtype)[:, None]
+            fits = (fit[first : first + width] << shifts for fit in layout.fits)
+            self._words.append((mask, shifts, [each.sum(0, mask.dtype) for each in fits]))
+
+    def meet(self, rows: Sequence[Array]) -> None:
+        for mask, shifts, words in self._words:
+            own = words[0].take(rows[0], mode="clip")
+            for sampler in range(1, len(rows)):
+                own &= words[sampler].take(rows[sampler], mode="clip")
+            np.right_shift(own, shifts, out=mask)
+
+    def read(self) -> Array:
+        # Only the lowest bit is the cell's own. In `add`, the marks clear the others.
+        self._mask &= 1
+        own = np.multiply(self._counts, self._mask, out=self._work)
+        found = np.empty((len(own), len(self._spans), self._replicates), own.dtype)
+        for table, (start, stop) in enumerate(self._spans):
+            np.add.reduce(own[:, start:stop], 1, own.dtype, out=found[:, table])
+        return found
+
+    def add(self, chosen: Array, marks: Array) -> None:
+        marks = marks.astype(self._mask.dtype, copy=False)
+        self._counts += np.bitwise_and(self._mask, marks[:, None], out=self._work)
+        self._added += 1
+        if self._added % _HALF_A_BYTE == 0 and self._counts.itemsize == 1:
+            self._carry()
+
+    def _carry(self) -> None:
+        spare = self._counts if self._reading == "nothing" else self._counts.min(axis=0)
+        self._carried += spare
+        self._counts -= spare
+        if self._counts.max() > _HALF_A_BYTE:
+            self._counts = self._counts.astype(self.layout.count_type)
+            self._work = np.empty_like(self._counts)
+
+    def _cells(self, start: int, stop: int) -> Array:
+        counts: Array = self._carried[:, start:stop] + self._counts[:, start:stop]
+        return counts

@@ -2,16 +2,21 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from decimal import Decimal
+from functools import partial
+from itertools import accumulate, pairwise
+from math import prod
 
 import numpy as np
 
 from engine.checks import is_whole, require
 from engine.design import Design
 from engine.errors import EngineError, LevelError
-from engine.parts import Blocks, Minimisation, PreparedList
+from engine.parts import Blocks, Minimisation, PreparedList, Stratified, SufficientBalance, scope_of
 from engine.simulation.arrays import Array
+from engine.simulation.guesses import possible_ends
 from engine.simulation.ledger import Crossing, Layout
-from engine.simulation.population import Population, Profiles
+from engine.simulation.population import Population, Profiles, Sampler
 
 Lists = Mapping[tuple[str, ...], Sequence[str]]
 """Prepared lists: the arms in order, for each stratum's levels in factor order."""
@@ -22,14 +27,19 @@ MADE_UP_VALUES = 21
 """A number with no profile takes this many values, evenly spread."""
 _MOST_CELLS = 2_000_000
 _BATCH_BYTES = 64_000_000
+_MOST_ABREAST = 5
 
 
 def batch_size(design: Design, bytes_each: int) -> int:
     """Large enough to hide Python's overhead, and small enough for the cache and the memory."""
     if isinstance(design.method, Minimisation) and design.method.custom:
         return 64
+    return max(1, min(5000, _room_for(design, bytes_each)))
+
+
+def _room_for(design: Design, bytes_each: int) -> int:
     working = 16 * len(design.virtual_arms) * (len(design.virtual_arms) + len(design.factors))
-    return max(1, min(5000, _BATCH_BYTES // (bytes_each + working)))
+    return _BATCH_BYTES // (bytes_each + working)
 
 
 def generator(seed: int, batch: int, stream: int) -> np.random.Generator:
@@ -79,7 +89,11 @@ class Plan:
         _check_levels(design, self.population)
         arms = len(design.virtual_arms)
         tables = _tables(design)
-        self._brief = Layout(self.population, [*tables, *_ends(design)], arms, subjects)
+        self._brief = [
+            Layout(self.population, each, arms, subjects)
+            for each in (tables, _ends(design))
+            if each
+        ]
         # Where a site lies in one country, crossing the two would make mostly empty cells.
         implied = "country" if self.population.determines("site", "country") else None
         paired = [
@@ -94,10 +108,43 @@ class Plan:
                 "simulate. Use fewer factors or sites."
             )
         levels = sum(map(len, self.population.levels.values()))
-        self.batch_size = batch_size(
-            design, self._full.cells * (self._full.cell_bytes + 4) + levels * 24 * arms
-        )
+        self.strata = prod(len(self.population.levels[each.name]) for each in design.factors)
+        self.halves = {f.name: self._halves(f.name) for f in design.factors if f.numeric}
+        """A number's balance is told below its median and from it up: each half's levels."""
+        tallies = self._full.cells * (self._full.cell_bytes + 4) + self._more_bytes()
+        self.batch_size = batch_size(design, tallies + levels * 24 * arms)
         self.batches = -(-replicates // self.batch_size)
+        brief = sum(each.cells * (each.cell_bytes + 4) for each in self._brief) + self._more_bytes()
+        room = _room_for(design, brief + levels * 24 * arms) // self.batch_size
+        self._abreast = max(1, min(room, _MOST_ABREAST)) if self.batch_size == 5000 else 1
+
+    def runs(self) -> list[range]:
+        """Batches that are run abreast, since a step costs Python as much however wide it is.
+        The runs are of nearly one size, and even in number, so that the cores finish together."""
+        watched = min(self.batches, -(-SITE_WATCH // self.batch_size))
+        rest = self.batches - watched
+        runs = min(rest, 2 * -(-rest // (2 * self._abreast)))
+        ends = [*range(watched + 1), *(watched + rest * (n + 1) // runs for n in range(runs))]
+        return [range(*pair) for pair in pairwise(ends)]
+
+    def _more_bytes(self) -> int:
+        """What a replicate needs beside its tables."""
+        design, people = self.design, self.population
+        if not isinstance(design.method, SufficientBalance):
+            return 8 * self.strata * possible_ends(design)
+        cells = sum(len(people.levels_at_a_site(f.name)) for f in design.factors if not f.numeric)
+        return (len(people.levels["site"]) + 1) * (8 * cells + 48 * len(design.factors))
+
+    def _halves(self, name: str) -> dict[str, list[int]]:
+        shares = self.population.shares(name)
+        values = [Decimal(level) for level in shares]
+        ordered = sorted(zip(values, shares.values(), strict=True))
+        so_far = zip(ordered, accumulate(share for _, share in ordered), strict=True)
+        median = next(value for (value, _), share in so_far if share > 0.5 + 1e-9)
+        below = [index for index, value in enumerate(values) if value < median]
+        above = [index for index, value in enumerate(values) if value >= median]
+        halves = {f"<{median}": below, f"{median}+": above}
+        return {label: levels for label, levels in halves.items() if levels}
 
     def watches_sites(self, batch: int) -> bool:
         """Whether this batch keeps each site's own tally, for the guesser who knows only that.
@@ -106,27 +153,38 @@ class Plan:
         """
         return batch * self.batch_size < SITE_WATCH
 
-    def layout(self, batch: int) -> Layout:
-        return self._full if self.watches_sites(batch) else self._brief
+    def layouts(self, batch: int) -> list[Layout]:
+        """First the tables that the method reads, if it reads any."""
+        return [self._full] if self.watches_sites(batch) else self._brief
 
-    def replicates_in(self, batch: int) -> int:
-        return min(self.batch_size, self.replicates - batch * self.batch_size)
+    def replicates_in(self, batch: int, abreast: int = 1) -> int:
+        return min(abreast * self.batch_size, self.replicates - batch * self.batch_size)
 
-    def arrivals(self, batch: int) -> Iterator[Arrival]:
-        # Subjects have a stream to themselves, so designs that are compared meet the same ones.
-        people, chance = generator(self.seed, batch, 0), generator(self.seed, batch, 1)
-        size = self.replicates_in(batch)
-        blocks, zeros = isinstance(self.design.method, Blocks), np.zeros(size)
+    def arrivals(self, batch: int, abreast: int = 1) -> Iterator[Arrival]:
+        """Of that many batches, from this one on. Each arrival's draws overwrite the last's."""
+        samplers, blocks = self.population.samplers, isinstance(self.design.method, Blocks)
+        *people, draws, size_draws = np.zeros(
+            (len(samplers) + 2, self.replicates_in(batch, abreast))
+        )
+        fills = []
+        for place in range(abreast):
+            own = slice(place * self.batch_size, (place + 1) * self.batch_size)
+            # Subjects have a stream to themselves, so designs that are compared meet the same ones.
+            for stream, arrays in enumerate((people, (draws, size_draws)[: 1 + blocks])):
+                random = generator(self.seed, batch + place, stream).random
+                fills += [partial(random, out=each[own]) for each in arrays]
         for _ in range(self.subjects):
-            rows = [sampler.rows_at(people.random(size)) for sampler in self.population.samplers]
-            yield Arrival(rows, chance.random(size), chance.random(size) if blocks else zeros)
+            for fill in fills:
+                fill()
+            yield Arrival(list(map(Sampler.rows_at, samplers, people)), draws, size_draws)
 
 
 def _equally_likely(design: Design, given: Sequence[Profiles]) -> Iterator[Profiles]:
     named = {name for profiles in given for name in profiles.columns}
     wanted = {"site": None, **{factor.name: factor.levels for factor in design.factors}}
-    if isinstance(design.method, Minimisation) and design.method.scope != "study":
-        wanted.setdefault(design.method.scope, None)
+    wanted |= {f.name: tuple(map(str, range(MADE_UP_VALUES))) for f in design.factors if f.numeric}
+    if scope := scope_of(design.method):
+        wanted.setdefault(scope, None)
     for name, levels in wanted.items():
         if name in named:
             continue
@@ -147,8 +205,10 @@ def _tables(design: Design) -> list[Crossing]:
     """The tables of counts that the method reads."""
     names, method = tuple(factor.name for factor in design.factors), design.method
     if isinstance(method, Minimisation):
-        return [(name,) if method.scope == "study" else (method.scope, name) for name in names]
-    return [names] if isinstance(method, Blocks | PreparedList) else []
+        within = tuple(filter(None, [scope_of(method)]))
+        terms = [names if term == "stratum" else () for term in method.further_terms]
+        return [(*within, *table) for table in (*zip(names), *terms)]
+    return [names] if isinstance(method, Stratified) else []
 
 
 def _ends(design: Design) -> list[Crossing]:

@@ -1,7 +1,7 @@
 """Where simulated subjects come from."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
 from math import isfinite, prod
@@ -87,6 +87,7 @@ class Population:
                 if name in self.levels:
                     raise EngineError(f"The levels of {name!r} are given twice. Give them once.")
                 self.levels[name] = tuple(dict.fromkeys(row[index] for row in group.weights))
+        self._groups = groups
         self.samplers = [Sampler(group) for group in _merged(groups)]
 
     def subject(self, rows: Sequence[int]) -> dict[str, str]:
@@ -103,6 +104,24 @@ class Population:
                 pairs = set(zip(self.codes(sampler, name), self.codes(sampler, other), strict=True))
                 return len(pairs) == len({level for level, _ in pairs})
         return False
+
+    def shares(self, name: str) -> dict[str, float]:
+        """Of each of its levels, in order."""
+        group = next(each for each in self._groups if name in each.columns)
+        found, whole = dict.fromkeys(self.levels[name], 0.0), sum(group.weights.values())
+        for row, weight in group.weights.items():
+            found[row[group.columns.index(name)]] += weight / whole
+        return found
+
+    def levels_at_a_site(self, name: str) -> tuple[str, ...]:
+        """As many as one site's tally must tell apart."""
+        return self.levels[name][: 1 if self.determines("site", name) else None]
+
+    def reader(self, name: str) -> Callable[[Sequence[Array]], Array]:
+        """From subjects' profiles to the index of their level of `name`."""
+        place = next(n for n, sampler in enumerate(self.samplers) if name in sampler.columns)
+        codes = self.codes(self.samplers[place], name)
+        return lambda rows: codes.take(rows[place])
 
     def codes(self, sampler: Sampler, name: str) -> Array:
         """For each of the sampler's profiles, the index of its level of `name`."""

@@ -40,6 +40,22 @@ class Scorer:
         else:
             self._weights = np.array(weights, integer_type(largest * sum(weights)))[:, None]
 
+        narrowest = np.int8 if sum(weights) < 128 else self._weights.dtype
+        self._sign_weights = self._weights.astype(narrowest)
+        self.has_leads = arms == 2 and measure.plain and not self.tolerance
+
+    def leads(self, counts: Array) -> Array:
+        """For two equal arms: the first's score less the second's, up to a positive multiple.
+
+        With a difference d, |d + 1| − |d − 1| is twice d's sign, and (d + 1)² − (d − 1)² is 4d.
+        """
+        gaps = counts[0] - counts[1]
+        weights = self._weights
+        if self._name == "range":
+            gaps, weights = np.sign(gaps), self._sign_weights
+        leads: Array = (gaps * weights if self._weighted else gaps).sum(0, weights.dtype)
+        return leads
+
     def scores(self, counts: Array) -> Array:
         """From counts by arm, factor and replicate to scores by arm and replicate."""
         counts = counts.astype(self._count_type, copy=False)

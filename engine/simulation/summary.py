@@ -9,10 +9,11 @@ from itertools import accumulate
 import numpy as np
 
 from engine.checks import require
+from engine.parts import PreparedList, Stratified
 from engine.simulation.binomial import exact_interval
 from engine.simulation.cores import in_order
 from engine.simulation.plan import Plan
-from engine.simulation.totals import Histogram, Totals, run_batch
+from engine.simulation.totals import Histogram, Totals, run
 
 
 @dataclass(frozen=True)
@@ -80,6 +81,12 @@ class Summary:
     first_arm_in_ties: Proportion | None
     """Where all the scores were tied, how often the first arm was chosen."""
     chance_by_position: dict[str, list[float]]
+    certain: float | None = None
+    """The share of allocations made with probability 1. A prepared list's are not known."""
+    largest_imbalance: Spread | None = None
+    """The largest that the whole trial's imbalance became, after any subject."""
+    largest_in_stratum: Spread | None = None
+    """Likewise of any stratum's, if the method runs within strata."""
 
 
 def simulate(
@@ -90,16 +97,20 @@ def simulate(
     `progress` is told how many more replicates are done.
     """
     require(Plan, plan, "What to simulate", "Plan(design, subjects, replicates)")
-    totals = None
-    for number, batch in enumerate(in_order(partial(run_batch, plan), plan.batches, cores)):
+    totals, runs = None, plan.runs()
+    for batch in in_order(partial(_run, plan, runs), len(runs), cores):
         if totals is None:
             totals = batch
         else:
             totals.add(batch)
         if progress:
-            progress(plan.replicates_in(number))
+            progress(batch.largest.total())
     assert totals is not None, "a plan has at least one batch"
     return _summarise(plan, totals)
+
+
+def _run(plan: Plan, runs: Sequence[range], number: int) -> Totals:
+    return run(plan, runs[number])
 
 
 def _summarise(plan: Plan, totals: Totals) -> Summary:
@@ -107,7 +118,8 @@ def _summarise(plan: Plan, totals: Totals) -> Summary:
     ratios = [arm.ratio for arm in design.arms]
 
     def balance(name: str) -> Balance:
-        histograms = dict(zip(plan.population.levels[name], totals.imbalances[name], strict=True))
+        names = plan.halves.get(name) or plan.population.levels[name]
+        histograms = dict(zip(names, totals.imbalances[name], strict=True))
         listed = next((factor.levels for factor in design.factors if factor.name == name), None)
         levels = [level for level in listed or histograms if level in histograms]
         return Balance(
@@ -117,8 +129,12 @@ def _summarise(plan: Plan, totals: Totals) -> Summary:
 
     # A guesser whose reasoning did worse than naming the largest arm would do that instead.
     simple = max(ratios) / sum(ratios)
-    knowing_all, *knowing_site = np.maximum(totals.guessed / totals.guesses, simple).tolist()
-    untied, preferred, tied, first = totals.preferences.tolist()
+    made = plan.subjects * plan.replicates
+    guessed, certain, *preferences = totals.figures.tolist()
+    knowing_all = max(guessed / made, simple)
+    knowing_site = max(float(totals.at_site.max()) / max(totals.watched, 1), simple)
+    untied, preferred, tied, first = map(round, preferences)
+    stratified = isinstance(design.method, Stratified) and design.factors
     owners = np.array([arm.arm for arm in design.virtual_arms])
     return Summary(
         plan.subjects,
@@ -127,13 +143,18 @@ def _summarise(plan: Plan, totals: Totals) -> Summary:
         overall=imbalance_of(totals.imbalances[None], sum(ratios)),
         factors={factor.name: balance(factor.name) for factor in design.factors},
         sites=balance("site"),
-        predictability=Predictability(knowing_all, max(knowing_site), simple),
+        predictability=Predictability(knowing_all, knowing_site, simple),
         preferred_chosen=Proportion.exact(preferred, untied) if untied else None,
         first_arm_in_ties=Proportion.exact(first, tied) if tied else None,
         chance_by_position={
             arm.name: (totals.by_position[:, owners == index].sum(1) / plan.replicates).tolist()
             for index, arm in enumerate(design.arms)
         },
+        certain=None if isinstance(design.method, PreparedList) else certain / made,
+        largest_imbalance=_spread([totals.largest], sum(ratios)),
+        largest_in_stratum=_spread([totals.largest_in_stratum], sum(ratios))
+        if stratified
+        else None,
     )
 
 

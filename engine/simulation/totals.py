@@ -5,89 +5,101 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from engine.parts import Minimisation
 from engine.simulation.arrays import Array
+from engine.simulation.cases import FIGURES
+from engine.simulation.course import imbalances
 from engine.simulation.plan import Plan, generator
 from engine.simulation.trials import Batch
 
 Histogram = Counter[int]
 """Replicates by imbalance. The imbalance is multiplied by the ratios' sum, to keep it whole."""
+_MOST_BINS = 100_000
 
 
 @dataclass
 class Totals:
     by_position: Array
     """Replicates by position and virtual arm."""
-    guessed: Array
-    """Right guesses: knowing every allocation, then by each of two ways from the site's."""
-    guesses: Array
-    """How many each of those made."""
-    preferences: Array
-    """Allocations with each of the marks in `Cases.preferences`."""
+    figures: Array
+    """Allocations with each of the marks in `FIGURES`."""
+    at_site: Array
+    """Right guesses from the site's own allocations, by each of two ways."""
+    watched: int
+    """How many guesses each of those made."""
     imbalances: dict[str | None, list[tuple[Histogram, Histogram]]]
     """For each level of each column (None is the whole trial): the design's, and simple's."""
+    largest: Histogram
+    largest_in_stratum: Histogram
 
     def add(self, other: "Totals") -> None:
         self.by_position += other.by_position
-        self.guessed += other.guessed
-        self.guesses += other.guesses
-        self.preferences += other.preferences
+        self.figures += other.figures
+        self.at_site += other.at_site
+        self.watched += other.watched
+        self.largest.update(other.largest)
+        self.largest_in_stratum.update(other.largest_in_stratum)
         for name, levels in self.imbalances.items():
             for mine, theirs in zip(levels, other.imbalances[name], strict=True):
                 mine[0].update(theirs[0])
                 mine[1].update(theirs[1])
 
 
-def run_batch(plan: Plan, number: int) -> Totals:
-    design, batch = plan.design, Batch(plan, number)
-    by_position = np.zeros((plan.subjects, len(design.virtual_arms)), np.int64)
-    guessed, preferences = np.zeros(3), np.zeros(4, np.int64)
-    watching = plan.watches_sites(number)
-    for position, step in enumerate(batch.steps()):
-        outcomes = step.cases.outcomes(step.seen[0], step.chosen)
-        by_position[position] = outcomes.sum(axis=0)
-        guessed[0] += np.vdot(step.cases.guessed, outcomes)
-        for way in (1, 2) if watching else ():
-            at_site = step.seen[min(way, len(step.seen) - 1)]
-            guessed[way] += np.vdot(step.cases.guessed, step.cases.outcomes(at_site, step.chosen))
-        if isinstance(design.method, Minimisation):
-            preferences += step.cases.preferences.reshape(4, -1) @ outcomes.ravel()
-    guesses = by_position.sum() * np.array([1, watching, watching])
-    return Totals(by_position, guessed, guesses, preferences, _imbalances(plan, batch, number))
+def run(plan: Plan, numbers: range) -> Totals:
+    """Of the batches with these numbers."""
+    batch = Batch(plan, numbers[0], len(numbers))
+    figures, at_site = np.zeros(len(FIGURES)), np.zeros(2)
+    for step in batch.steps():
+        figures += step.figures
+        if step.at_site:
+            at_site += step.at_site
+    course = batch.course
+    return Totals(
+        np.array(course.by_position, np.int64),
+        figures,
+        at_site,
+        plan.subjects * len(course.largest) * plan.watches_sites(numbers[0]),
+        _imbalances(plan, batch, numbers),
+        _histogram(course.largest),
+        _histogram(course.largest_in_stratum),
+    )
 
 
 def _imbalances(
-    plan: Plan, batch: Batch, number: int
+    plan: Plan, batch: Batch, numbers: range
 ) -> dict[str | None, list[tuple[Histogram, Histogram]]]:
-    design = plan.design
-    ratios = np.array([arm.ratio for arm in design.arms])
-    owners = np.array([arm.arm for arm in design.virtual_arms])
+    design, course = plan.design, batch.course
+    ratios = [arm.ratio for arm in design.arms]
     counts: dict[str | None, Array] = {
-        name: batch.ledger.by_level(name)
+        name: batch.by_level(name)
         for name in dict.fromkeys([*(factor.name for factor in design.factors), "site"])
     }
+    for factor, halves in plan.halves.items():
+        counts[factor] = np.stack(
+            [counts[factor][:, own].sum(axis=1) for own in halves.values()], 1
+        )
     counts[None] = counts["site"].sum(axis=1, keepdims=True)
-    chance = generator(plan.seed, number, 2)
-    imbalances = {}
+    chances = [generator(plan.seed, number, 2) for number in numbers]
+    shares = [ratio / sum(ratios) for ratio in ratios]
+
+    def by_level(real: Array) -> list[Histogram]:
+        return list(map(_histogram, imbalances(ratios, real.astype(course.wide, order="C"))))
+
+    found = {}
     for name, virtual in counts.items():
-        real = np.array([virtual[owners == arm].sum(axis=0) for arm in range(len(ratios))])
+        real = course.real(virtual)
         # Given a level's size, simple randomisation splits it multinomially. NumPy draws
         # faster when equal sizes come together.
-        sizes = np.sort(real.sum(axis=0, dtype=np.int32))
-        simple = chance.multinomial(sizes, ratios / ratios.sum()).transpose(2, 0, 1)
-        imbalances[name] = list(
-            zip(_histograms(real, ratios), _histograms(simple, ratios), strict=True)
-        )
-    return imbalances
+        sizes, simple = real.sum(axis=0, dtype=np.int32), np.empty_like(real)
+        for place, chance in enumerate(chances):
+            own = slice(place * plan.batch_size, (place + 1) * plan.batch_size)
+            simple[..., own] = chance.multinomial(np.sort(sizes[:, own]), shares).transpose(2, 0, 1)
+        found[name] = list(zip(by_level(real), by_level(simple), strict=True))
+    return found
 
 
-def _histograms(counts: Array, ratios: Array) -> list[Histogram]:
-    """One for each level, from counts by arm, level and replicate."""
-    counts = np.ascontiguousarray(counts)
-    excess = counts * ratios.sum() - ratios[:, None, None] * counts.sum(axis=0)
-    histograms = []
-    for level in np.ptp(excess, axis=0):
-        times = np.bincount(level)
-        [values] = times.nonzero()
-        histograms.append(Counter(dict(zip(values.tolist(), times[values].tolist(), strict=True))))
-    return histograms
+def _histogram(values: Array) -> Histogram:
+    if values.dtype == object or values.max() > _MOST_BINS:
+        return Counter(values.tolist())
+    times = np.bincount(values)
+    [met] = times.nonzero()
+    return Counter(dict(zip(met.tolist(), times[met].tolist(), strict=True)))

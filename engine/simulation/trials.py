@@ -1,136 +1,225 @@
 """Runs a batch of trials, one subject at a time."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import cache
+from collections.abc import Iterator, Sequence
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
+from engine.design import Design
 from engine.errors import ListExhausted
-from engine.parts import Blocks, Minimisation, PreparedList
-from engine.rules import Chances
-from engine.simulation.arrays import Array, integer_type
+from engine.parts import Blocks, Minimisation, PreparedList, Restricted, SufficientBalance
+from engine.simulation import guesses
+from engine.simulation.arrays import Array, choose, integer_type
 from engine.simulation.blocks import next_in_block
-from engine.simulation.cases import Cases, MinimisationCases, Orders, Ranks
-from engine.simulation.ledger import Ledger
+from engine.simulation.cases import FIGURES, Cases, MinimisationCases
+from engine.simulation.course import Course
+from engine.simulation.ledger import Indexed, Reading, ledger_for
 from engine.simulation.plan import Arrival, Plan
+from engine.simulation.restricted import shares_of
+from engine.simulation.votes import Panel
 
 
-@dataclass(frozen=True)
-class Step:
+class Step(NamedTuple):
     """One subject in each replicate."""
 
     chosen: Array
     """The virtual arm, from 0."""
-    cases: Cases
-    seen: Array
-    """The case as it looks to someone who knows every earlier allocation. If sites are watched,
-    each further row is a way of seeing it from the allocations at the subject's site alone."""
+    figures: Array
+    """Summed over the replicates, in the order of `FIGURES`."""
+    at_site: Sequence[float]
+    """If sites are watched: right guesses from the allocations at the subject's site alone, by
+    each way of making them."""
 
 
 class Batch:
-    def __init__(self, plan: Plan, batch: int) -> None:
+    """One batch, or several abreast."""
+
+    def __init__(self, plan: Plan, batch: int, abreast: int = 1) -> None:
         self._plan = plan
-        self._batch = batch
-        self._size = plan.replicates_in(batch)
-        self._layout = plan.layout(batch)
+        self._batches = batch, abreast
+        self._size = size = plan.replicates_in(batch, abreast)
         self._views = 2 if plan.watches_sites(batch) else 1
-        self.ledger = Ledger(self._layout, self._size)
         design = plan.design
+        # Blocks and lists keep more for each stratum, and so need to know its place.
+        placed = isinstance(design.method, Blocks | PreparedList)
+        first, *others = plan.layouts(batch)
+        self._ledgers = [
+            Indexed(first, size) if placed else ledger_for(first, size, _reading(design))
+        ]
+        self._ledgers += [ledger_for(each, size, "nothing") for each in others]
         self._by_ratio = Cases(design.virtual_arms, [((), design.by_ratio)])
+        self.course = Course(design, size, plan.subjects)
 
     def steps(self) -> Iterator[Step]:
         method = self._plan.design.method
         if isinstance(method, Minimisation):
             steps = self._minimised(method)
         elif isinstance(method, Blocks | PreparedList):
-            steps = self._stratified(method)
+            steps = self._in_slots(method)
+        elif isinstance(method, Restricted):
+            steps = self._restricted(method)
+        elif isinstance(method, SufficientBalance):
+            steps = self._voted(method)
         else:
-            steps = (self._at_random(arrival) for arrival, _ in self._arrivals())
+            steps = map(self._at_random, self._arrivals())
+        layout = self._ledgers[0].layout
+        arms = np.arange(layout.arms, dtype=np.int8 if layout.arms < 128 else np.intp)[:, None]
         for step in steps:
-            self.ledger.add(step.chosen)
+            marks = (arms == step.chosen).view(np.int8)
+            for ledger in self._ledgers:
+                ledger.add(step.chosen, marks)
+            self.course.add(marks)
             yield step
 
-    def _arrivals(self) -> Iterator[tuple[Arrival, Array]]:
-        for arrival in self._plan.arrivals(self._batch):
-            yield arrival, self.ledger.read(arrival.rows)
+    def by_level(self, name: str) -> Array:
+        """Counts by virtual arm, level of `name` and replicate."""
+        own = (each for each in self._ledgers if any(name in c for c in each.layout.crossings))
+        return next(own).by_level(name)
+
+    def _arrivals(self) -> Iterator[Arrival]:
+        for arrival in self._plan.arrivals(*self._batches):
+            for ledger in self._ledgers:
+                ledger.meet(arrival.rows)
+            yield arrival
+
+    def _by_cases(self, cases: Cases, which: Array, arrival: Arrival) -> Step:
+        """`which` has each replicate's case, and then each case as it is seen from the site."""
+        own, *seen = which.reshape(-1, self._size)
+        chosen = cases.choose(own, arrival.draws)
+        at_site = [cases.figures(each, chosen)[0] for each in seen]
+        return Step(chosen, cases.figures(own, chosen), at_site)
 
     def _at_random(self, arrival: Arrival) -> Step:
-        only = np.zeros((self._views, self._size), np.int16)
-        return Step(self._by_ratio.choose(only[0], arrival.draws), self._by_ratio, only)
-
-    def _side_by_side(self, counts: Array, tables: int) -> Array:
-        """The method's tables, with the sites' tallies appended as if they were more replicates."""
-        return counts[:, : tables * self._views].reshape(len(counts), tables, -1)
+        return self._by_cases(self._by_ratio, np.zeros(self._views * self._size, np.int8), arrival)
 
     def _minimised(self, method: Minimisation) -> Iterator[Step]:
-        names = [factor.name for factor in self._plan.design.factors]
-        is_site = np.array([[name == "site"] for name in names])
-        finder = MinimisationCases(self._plan.design.minimiser, self._plan.subjects)
-        for number, (arrival, counts) in enumerate(self._arrivals(), 1):
+        design = self._plan.design
+        is_site = [factor.name == "site" for factor in design.factors]
+        is_site += [False] * len(method.further_terms)
+        finder = MinimisationCases(design.minimiser, self._plan.subjects)
+        for number, arrival in enumerate(self._arrivals(), 1):
             if number <= method.run_in:
                 yield self._at_random(arrival)
                 continue
-            known = self._side_by_side(counts, len(names))
-            if self._views > 1 and "site" in names:
+            # The sites' tallies are appended as if they were more replicates.
+            known = self._ledgers[0].read().reshape(len(design.virtual_arms), len(is_site), -1)
+            if self._views > 1 and any(is_site):
                 # Among many sites it is shrewder to go by the site's own balance alone.
-                known = np.concatenate([known, known[..., : self._size] * is_site], axis=2)
-            cases, which = finder.find(known)
-            seen = which.reshape(-1, self._size)
-            yield Step(cases.choose(seen[0], arrival.draws), cases, seen)
+                alone = known[..., : self._size] * np.array(is_site)[:, None]
+                known = np.concatenate([known, alone], axis=2)
+            yield self._by_cases(*finder.find(known), arrival)
 
-    def _stratified(self, method: Blocks | PreparedList) -> Iterator[Step]:
-        """A guesser does not know the sizes or the list, so names the arm furthest behind."""
-        plan, cells = self._plan, self._layout.cells
-        arms = plan.design.virtual_arms
+    def _restricted(self, method: Restricted) -> Iterator[Step]:
+        design, course = self._plan.design, self.course
+        for arrival in self._arrivals():
+            counts = self._ledgers[0].read()
+            shares = [shares_of(design, method, counts[:, view]) for view in range(self._views)]
+            chosen = choose(shares[0], arrival.draws)
+            course.add_in_stratum(counts[:, 0], chosen)
+            arms, (own, *seen) = course.real_arms(chosen), map(course.real, shares)
+            figures = _figures(guesses.rightly(own, arms), guesses.certain(own))
+            yield Step(chosen, figures, [guesses.rightly(each, arms) for each in seen])
 
-        @cache
-        def furthest_behind(ranks: Ranks) -> Chances:
-            return Chances.of([int(rank == min(ranks)) for rank in ranks], arms)
+    def _voted(self, method: SufficientBalance) -> Iterator[Step]:
+        plan, size, people = self._plan, self._size, self._plan.population
+        factors, voters = plan.design.factors, plan.design.voters
+        cases = Cases(plan.design.virtual_arms, [((), each) for each in voters.chances])
+        names, sites = [factor.name for factor in factors], len(people.levels["site"])
+        readers = [people.reader(name) for name in (*names, "site")]
+        trial = Panel(factors, [people.levels[name] for name in names], size, plan.subjects)
+        levels = [people.levels_at_a_site(name) for name in names]
+        watched = size * sites if self._views > 1 else 0
+        site, firsts = Panel(factors, levels, watched, plan.subjects), np.arange(size) * sites
+        for number, arrival in enumerate(self._arrivals(), 1):
+            *codes, at = (read(arrival.rows) for read in readers)
+            views: list[tuple[Panel, list[Array], Array | slice]] = [(trial, codes, slice(None))]
+            if watched:
+                own = [code * (len(each) > 1) for code, each in zip(codes, levels, strict=True)]
+                views.append((site, own, firsts + at))
+            if number <= method.run_in:
+                step = self._at_random(arrival)
+            else:
+                which = [panel.find(voters, own, slots) for panel, own, slots in views]
+                step = self._by_cases(cases, np.concatenate(which), arrival)
+            for panel, own, slots in views:
+                panel.count(own, step.chosen, 1, slots)
+            yield step
 
-        orders = Orders(arms, furthest_behind)
-        whole = sum(arm.ratio for arm in arms)
-        wide = integer_type(2 * whole * (plan.subjects + 1))
-        ratios = np.array([arm.ratio for arm in arms], wide)[:, None]
-        slots: _BlockSlots | _ListSlots
-        if isinstance(method, Blocks):
-            slots = _BlockSlots(plan, method, cells * self._size)
-        else:
-            slots = _ListSlots(plan, cells)
-        for arrival, counts in self._arrivals():
-            chosen = slots.take(self.ledger.cells[0], counts[:, 0], arrival)
-            known = self._side_by_side(counts, 1)[:, 0].astype(wide, copy=False)
-            cases, which = orders.find(whole * known - ratios * (known.sum(axis=0, dtype=wide) + 1))
-            yield Step(chosen, cases, which.reshape(self._views, -1))
+    def _in_slots(self, method: Blocks | PreparedList) -> Iterator[Step]:
+        plan, ledger = self._plan, self._ledgers[0]
+        assert isinstance(ledger, Indexed), "see __init__"
+        ratios = [arm.ratio for arm in plan.design.virtual_arms]
+        wide = integer_type(2 * sum(ratios) * (plan.subjects + 1))
+        slots = (
+            _BlockSlots(plan, method, self._size)
+            if isinstance(method, Blocks)
+            else _ListSlots(plan)
+        )
+        # A site knows its strata's whole history only if nobody else adds to them.
+        factors = [factor.name for factor in plan.design.factors]
+        alone = "site" in factors or len(plan.population.levels["site"]) == 1
+        # Without the sites' cells, each replicate's strata follow straight on from the last's.
+        others = np.arange(self._size) * (ledger.layout.cells - plan.strata)
+        for arrival in self._arrivals():
+            counts = ledger.read().astype(wide, copy=False)
+            chosen, foreseen, sure = slots.take(ledger.cells[0] - others, counts[:, 0], arrival)
+            self.course.add_in_stratum(counts[:, 0], chosen)
+            if foreseen is None:
+                foreseen = guesses.behind(ratios, counts[:, 0])
+            right = guesses.rightly(foreseen, chosen)
+            at_site = [
+                right if alone else guesses.rightly(guesses.behind(ratios, counts[:, 1]), chosen)
+                for _ in range(self._views - 1)
+            ]
+            yield Step(chosen, _figures(right, sure), at_site)
+
+
+def _reading(design: Design) -> Reading:
+    method = design.method
+    if not isinstance(method, Minimisation):
+        return "counts" if isinstance(method, Restricted) else "nothing"
+    sized = method.custom or method.imbalance == "marginal_balance"
+    return "differences" if design.minimiser.measure.plain and not sized else "counts"
+
+
+def _figures(guessed: float, certain: int) -> Array:
+    return np.array([guessed, certain, *[0] * (len(FIGURES) - 2)])
+
+
+_Taken = tuple[Array, Array | None, int]
+"""The arms; their chances as a guesser saw them, unless the best guess is the arm furthest
+behind; and how many were certain."""
 
 
 class _BlockSlots:
-    def __init__(self, plan: Plan, method: Blocks, cells: int) -> None:
+    def __init__(self, plan: Plan, method: Blocks, replicates: int) -> None:
         self._design, self._method = plan.design, method
         wide = integer_type(plan.subjects + max(method.sizes))
-        self._opened = np.zeros(cells, wide)
+        self._opened = np.zeros(replicates * plan.strata, wide)
+        self._guesser = None
+        if guesses.possible_ends(plan.design):
+            self._guesser = guesses.BlockGuesser(plan.design, method, len(self._opened))
 
-    def take(self, cells: Array, counts: Array, arrival: Arrival) -> Array:
+    def take(self, cells: Array, counts: Array, arrival: Arrival) -> _Taken:
         opened = self._opened.take(cells)
-        chosen, self._opened[cells] = next_in_block(
+        chosen, self._opened[cells], left = next_in_block(
             self._design, self._method, counts, opened, arrival.draws, arrival.size_draws
         )
-        return chosen
+        foreseen = self._guesser.foresee(cells, counts, chosen) if self._guesser else None
+        return chosen, foreseen, guesses.certain(left)
 
 
 class _ListSlots:
-    def __init__(self, plan: Plan, cells: int) -> None:
-        self._cells = cells
+    def __init__(self, plan: Plan) -> None:
         self._strata = list(product(*(plan.population.levels[f.name] for f in plan.design.factors)))
         lists = [plan.lists.get(stratum, ())[: plan.subjects] for stratum in self._strata]
         self._lengths = np.array([len(each) for each in lists])
         self._starts = self._lengths.cumsum() - self._lengths
         self._arms = np.array([plan.design.arm_index(arm) for each in lists for arm in each])
 
-    def take(self, cells: Array, counts: Array, arrival: Arrival) -> Array:
-        strata, used = cells % self._cells, counts.sum(axis=0)
+    def take(self, cells: Array, counts: Array, arrival: Arrival) -> _Taken:
+        strata, used = cells % len(self._strata), counts.sum(axis=0)
         if (exhausted := used >= self._lengths.take(strata)).any():
             raise ListExhausted(self._strata[strata[exhausted][0]])
-        chosen: Array = self._arms.take(self._starts.take(strata) + used)
-        return chosen
+        return self._arms.take(self._starts.take(strata) + used), None, 0

@@ -12,6 +12,7 @@ import engine
 from engine.simulation import Imbalance
 from engine.simulation.arrays import Array
 from engine.simulation.cores import in_order
+from engine.simulation.guesses import BlockGuesser, behind, possible_ends
 from engine.simulation.plan import generator
 from engine.simulation.summary import imbalance_of
 from ivrs.simulation.casemix import TurnedAway
@@ -187,17 +188,27 @@ def _codes(entrants: Sequence[Entrant], name: str) -> Array:
 
 
 def _guesses(entrants: Sequence[Entrant]) -> Iterator[float]:
-    """The chance of guessing each arm. A guesser who does not know the block sizes, or the list,
-    names the arm that is furthest behind."""
+    """The chance of guessing each arm, for the guesser of `engine.simulation`."""
     strata: dict[object, Counter[str]] = defaultdict(Counter)
+    methods: dict[object, engine.Method] = {}
+    guessers: dict[object, BlockGuesser] = {}
     for each in entrants:
-        design, arm = each.case.design, each.made.arm
-        if not isinstance(design.method, engine.Blocks | engine.PreparedList):
+        design, arm, method = each.case.design, each.made.arm, each.case.design.method
+        if not isinstance(method, engine.Blocks | engine.PreparedList):
             yield max(each.made.probabilities)
             continue
-        counts = strata[each.stage.period, each.case.available, design.keys.of(each.case.levels)]
-        whole, due = sum(a.ratio for a in design.arms), counts.total() + 1
-        lead = {a.name: whole * counts[a.name] - a.ratio * due for a in design.arms}
-        behind = [name for name in lead if lead[name] == min(lead.values())]
-        yield (arm in behind) / len(behind)
+        stratum = each.stage.period, each.case.available, design.keys.of(each.case.levels)
+        counts, index = strata[stratum], design.arm_index(arm)
+        # After an amendment of the sizes, the guesser starts afresh with the next block.
+        begins = each.made.block_position == 1 and methods.get(stratum) != method
+        if begins and isinstance(method, engine.Blocks) and possible_ends(design):
+            methods[stratum], guessers[stratum] = method, BlockGuesser(design, method, 1)
+            counts.clear()
+        known = np.array([[counts[a.name]] for a in design.arms])
+        if guesser := guessers.get(stratum):
+            weights = guesser.foresee(np.array([0]), known, np.array([index]))
+        else:
+            weights = behind([a.ratio for a in design.arms], known)
+        likeliest = weights[:, 0].tolist()
+        yield (likeliest[index] == max(likeliest)) / likeliest.count(max(likeliest))
         counts[arm] += 1

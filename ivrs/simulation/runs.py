@@ -86,18 +86,19 @@ def refusing() -> Iterator[None]:
 
 def has_probability(design: engine.Design) -> bool:
     method = design.method
+    if isinstance(method, engine.Minimisation):
+        return method.probabilities is None and method.chances is None
     return (
-        isinstance(method, engine.Minimisation)
-        and method.probabilities is None
-        and method.chances is None
+        isinstance(method, engine.BigStick | engine.SufficientBalance)
+        and len(design.virtual_arms) == 2
     )
 
 
 def with_probability(design: engine.Design, probability: Decimal | None) -> engine.Design:
     if probability is None or not has_probability(design):
         return design
-    assert isinstance(design.method, engine.Minimisation), "see has_probability"
-    return replace(design, method=replace(design.method, probability=float(probability)))
+    method: Any = design.method  # see has_probability
+    return replace(design, method=replace(method, probability=float(probability)))
 
 
 def run_all(

@@ -9,6 +9,7 @@ from ivrs.simulation.tables import (
     Table,
     balance_row,
     design_settings,
+    guesser,
     left_out_settings,
 )
 
@@ -109,8 +110,9 @@ def _predictability(run: ScheduledRun) -> Table:
             ("Every earlier allocation", f"{run.figures.guessed:.1%}"),
             ("Anything, under simple randomisation", f"{run.figures.guessed_if_simple:.1%}"),
         ],
-        "The guesser knows the next subject's levels and available arms. Guessing from one site's "
-        "allocations, and each arm's chance by position, are not measured here.",
+        guesser([stage.casemix.design for stage in run.schedule.stages])
+        + " They know the available arms too. Guessing from one site's allocations, the share "
+        "that are certain, and each arm's chance by position are not measured here.",
     )
 
 

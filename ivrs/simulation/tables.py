@@ -1,15 +1,25 @@
 """A simulation's results as tables of text, for the terminal and the report alike."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 
-from engine import Blocks, Design, Minimisation, PreparedList
-from engine.parts import CUSTOM_FUNCTIONS
+from engine import Blocks, Design, Minimisation, PreparedList, Simple
+from engine.parts import CUSTOM_FUNCTIONS, kind_of
 from engine.simulation import Imbalance, Proportion
+from engine.simulation.summary import Spread
 from ivrs.simulation.runs import Candidate, Run, has_probability
 
 _MOST_LEVELS = 20
 _FIRST_POSITIONS = 6
+_LARGEST_PLAIN_RATIO = 100
+_NAMES = {
+    "big_stick": "The big stick, in each stratum",
+    "maximal": "The maximal procedure, in each stratum",
+    "block_urn": "The block urn, in each stratum",
+    "mass_urn": "The mass-weighted urn, in each stratum",
+    "urn": "Wei's urn, in each stratum",
+    "sufficient_balance": "Minimal sufficient balance",
+}
 BALANCE_HEADER = ("Among", "Mean", "95th", "Worst", "Simple: mean", "Simple: 95th", "Simple: worst")
 
 
@@ -38,7 +48,10 @@ def left_out_settings(candidate: Candidate) -> list[tuple[str, str]]:
 def design_settings(design: Design) -> list[tuple[str, str]]:
     weighted = isinstance(design.method, Minimisation)
     factors = [f"{f.name} (weight {f.weight})" if weighted else f.name for f in design.factors]
-    ratios = ":".join(str(arm.ratio) for arm in design.arms)
+    # Decimal ratios reach the engine as large whole numbers.
+    least = min(arm.ratio for arm in design.arms)
+    unit = least if least > _LARGEST_PLAIN_RATIO else 1
+    ratios = ":".join(f"{arm.ratio / unit:.7g}" for arm in design.arms)
     return [
         ("Arms", f"{', '.join(arm.name for arm in design.arms)} ({ratios})"),
         ("Method", _method(design)),
@@ -50,8 +63,11 @@ def _method(design: Design) -> str:
     method = design.method
     if isinstance(method, Blocks):
         return f"Random permuted blocks of {', '.join(map(str, method.sizes))}, in each stratum"
-    if not isinstance(method, Minimisation):
+    if isinstance(method, PreparedList | Simple):
         return "A prepared list" if isinstance(method, PreparedList) else "Simple randomisation"
+    if not isinstance(method, Minimisation):
+        given = (f"{k} = {v:g}" for k, v in asdict(method).items() if k != "generator")
+        return f"{_NAMES[kind_of(method)]}: {', '.join(given)}"
     shown = {
         "imbalance": None if method.spread else method.imbalance,
         "rule": None if method.chances else method.rule,
@@ -59,6 +75,7 @@ def _method(design: Design) -> str:
         "probabilities": method.probabilities and " ".join(map(str, method.probabilities)),
         "unequal": method.unequal if len({arm.ratio for arm in design.arms}) > 1 else None,
         "scope": method.scope,
+        **{f"{term}_weight": weight for term, weight in method.further_terms.items()},
         "run_in": method.run_in or None,
         **{role: getattr(method, role) for role in CUSTOM_FUNCTIONS},
     }
@@ -84,24 +101,46 @@ def balance(run: Run) -> Table:
 
 
 def balance_row(name: str, imbalance: Imbalance) -> tuple[str, ...]:
-    figures = [
-        text
-        for spread in (imbalance.design, imbalance.simple)
-        for text in (
-            f"{spread.mean:.2f}",
-            f"{round(spread.p95, 1):g}",
-            f"{round(spread.worst, 1):g}",
-        )
-    ]
-    return (name, *figures)
+    return name, *_spread(imbalance.design), *_spread(imbalance.simple)
+
+
+def _spread(spread: Spread) -> tuple[str, ...]:
+    return f"{spread.mean:.2f}", f"{round(spread.p95, 1):g}", f"{round(spread.worst, 1):g}"
+
+
+def on_the_way(run: Run) -> Table:
+    summary = run.summary
+    found = {"Whole trial": summary.largest_imbalance, "Any stratum": summary.largest_in_stratum}
+    return Table(
+        "Largest imbalance during the trial",
+        BALANCE_HEADER[:4],
+        [(name, *_spread(spread)) for name, spread in found.items() if spread],
+        "In subjects: the most that the gap reached in each replicate, after any subject.",
+    )
+
+
+def guesser(designs: Sequence[Design]) -> str:
+    """What the guesser is taken to know, under each kind of method among these."""
+    notes = []
+    for design in designs:
+        if isinstance(design.method, PreparedList):
+            notes.append(
+                "Under a list they do not know how it was made, and name the arm furthest behind "
+                "in the stratum."
+            )
+        elif isinstance(design.method, Blocks):
+            notes.append("Under blocks they know the possible sizes, but not which was drawn.")
+        elif len(design.virtual_arms) > len(design.arms):
+            notes.append("They are taken to know even the earlier subjects' virtual arms.")
+    first = "The guesser knows the design and the next subject, and names the likeliest arm."
+    return " ".join([first, *dict.fromkeys(notes)])
 
 
 def predictability(run: Run) -> Table:
-    guessed = run.summary.predictability
-    if isinstance(run.design.method, Blocks | PreparedList):
-        note = "The guesser names the arm that is furthest behind in the next subject's stratum."
-    else:
-        note = "The guesser knows the design and the next subject, and names the likeliest arm."
+    guessed, certain = run.summary.predictability, run.summary.certain
+    note = guesser([run.design])
+    if certain is not None:
+        note += " A certain allocation is one that was made with a probability of 1."
     return Table(
         "Predictability",
         ("Someone who knows", "Guesses the next arm"),
@@ -109,9 +148,14 @@ def predictability(run: Run) -> Table:
             ("Every earlier allocation", f"{guessed.knowing_all:.1%}"),
             ("Only their own site's", f"{guessed.knowing_site:.1%}"),
             ("Anything, under simple randomisation", f"{guessed.simple:.1%}"),
+            *[("Allocations that are certain", _share(certain))] * (certain is not None),
         ],
         note,
     )
+
+
+def _share(share: float | None) -> str:
+    return "" if share is None else f"{share:.1%}"
 
 
 def preferences(run: Run) -> Iterator[Table]:
@@ -163,6 +207,8 @@ def comparison(runs: Sequence[Run]) -> Table:
             "Within a site",
             "Guessed: all",
             "Guessed: site",
+            "Certain",
+            "Largest",
         ),
         [
             (
@@ -172,9 +218,14 @@ def comparison(runs: Sequence[Run]) -> Table:
                 f"{run.summary.sites.pooled.design.mean:.2f}",
                 f"{run.summary.predictability.knowing_all:.1%}",
                 f"{run.summary.predictability.knowing_site:.1%}",
+                _share(run.summary.certain),
+                f"{largest.mean:.2f}" if (largest := run.summary.largest_imbalance) else "",
             )
             for number, run in enumerate(runs, 1)
         ],
         "Mean imbalance in subjects; then how often the next arm is guessed by someone who knows "
-        "all the earlier allocations, or only their own site's.",
+        "all the earlier allocations, or only their own site's; the share of allocations made "
+        "with a probability of 1; "
+        "and the mean of the whole trial's largest imbalance on the way. "
+        + guesser([run.design for run in runs]),
     )

@@ -41,8 +41,8 @@ def show(runs: Sequence[Run]) -> None:
             numbers = [str(n) for n, each in enumerate(runs, 1) if warning in each.design.warnings]
             lines.append(f"Warning on {', '.join(numbers)}: {warning}")
     else:
-        found = [tables.balance(run), tables.predictability(run), *tables.preferences(run)]
-        found.append(tables.positions(run))
+        found = [tables.balance(run), tables.on_the_way(run), tables.predictability(run)]
+        found += [*tables.preferences(run), tables.positions(run)]
         lines = [run.candidate.title]
         lines += [f"{name}: {value}" for name, value in tables.settings(run)]
         lines += [f"Warning: {warning}" for warning in run.design.warnings]

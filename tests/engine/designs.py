@@ -3,7 +3,22 @@
 import random
 from itertools import product
 
-from engine import Arm, Blocks, Design, Factor, Minimisation, Simple, Treatment, tally_keys
+from engine import (
+    Arm,
+    BigStick,
+    Blocks,
+    BlockUrn,
+    Design,
+    Factor,
+    MassUrn,
+    Maximal,
+    Minimisation,
+    Simple,
+    SufficientBalance,
+    Treatment,
+    Urn,
+    tally_keys,
+)
 from engine.parts import IMBALANCES, UNEQUAL
 
 SEED = bytes(range(32))
@@ -39,10 +54,11 @@ def subjects(trial, count, seed=0):
     for _ in range(count):
         site = chance.choice("1234")
         levels = {f.name: chance.choice(f.levels) for f in trial.factors if f.levels}
+        levels |= {f.name: f"{chance.gauss(80, 9):.1f}" for f in trial.factors if f.numeric}
         yield {"site": site, "country": "FR" if site < "3" else "GB", **levels}
 
 
-def _every_method():
+def _first_methods():
     rules = {
         "best": {},
         "random_share": {"probability": 0.3},
@@ -76,9 +92,26 @@ def _every_method():
     yield "simple without factors", design((1, 1), Simple(), ())
 
 
+def _later_methods():
+    site, country = Factor("site", None), Factor("country", None)
+    yield "Hu and Hu", design(imbalance="variance", overall_weight=0.5, stratum_weight=3)
+    yield "Hu and Hu by country", design((2, 1), None, (site,), scope="country", overall_weight=2)
+    yield "a stratum's range", design(factors=THREE_FACTORS, stratum_weight=0.1)
+    yield "big stick", design((2, 1, 1), BigStick(2))
+    yield "Chen", design(method=BigStick(3, 2 / 3), factors=())
+    yield "maximal", design(method=Maximal(3), factors=(site, *THREE_FACTORS))
+    yield "block urn", factorial((2, 1), method=BlockUrn(2))
+    yield "mass urn", design((1, 1, 2**0.5), MassUrn(2.5))
+    yield "urn", design((2, 1), Urn(0, 1))
+    weight = Factor("weight", None, numeric=True)
+    yield "sufficient", design(method=SufficientBalance(), factors=(weight, site, *THREE_FACTORS))
+    yield "sufficient 3:2", design((3, 2), SufficientBalance(0.5, 0.9, 5), (country, site, weight))
+
+
 def _softened(scores):
     shares = [2.0**-score for score in scores]
     return [share / sum(shares) for share in shares]
 
 
-EVERY_METHOD = dict(_every_method())
+FIRST_METHODS, LATER_METHODS = dict(_first_methods()), dict(_later_methods())
+EVERY_METHOD = FIRST_METHODS | LATER_METHODS

@@ -19,7 +19,14 @@ from engine import (
     knuth_draw,
     manual,
 )
-from tests.engine.designs import EVERY_METHOD, SEED, WOMAN, design, subjects
+from tests.engine.designs import (
+    FIRST_METHODS,
+    LATER_METHODS,
+    SEED,
+    WOMAN,
+    design,
+    subjects,
+)
 
 
 def test_a_draw_is_the_first_53_bits_of_the_keyed_hash():
@@ -87,11 +94,19 @@ def test_manual_and_forced_allocations_draw_the_virtual_arms_that_they_always_ha
     ]
 
 
-def test_every_method_leaves_the_evidence_and_the_tally_that_it_always_has():
+@pytest.mark.parametrize(
+    ("methods", "pinned"),
+    [
+        (FIRST_METHODS, "cf047f2c610d69add1b79328e949d380"),
+        (LATER_METHODS, "aded401f957b55199bfc632b360fa4c0"),
+    ],
+    ids=["first", "later"],
+)
+def test_every_method_leaves_the_evidence_and_the_tally_that_it_always_has(methods, pinned):
     digest = hashlib.sha256()
-    for name, trial in EVERY_METHOD.items():
+    for name, trial in methods.items():
         if name != "custom":
             randomiser = Randomiser(trial, SEED)
             made = [randomiser.allocate(levels).to_dict() for levels in subjects(trial, 20)]
             digest.update(json.dumps([made, randomiser.tally], sort_keys=True).encode())
-    assert digest.hexdigest()[:32] == "cf047f2c610d69add1b79328e949d380"
+    assert digest.hexdigest()[:32] == pinned

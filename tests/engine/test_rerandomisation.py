@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from engine import (
+    BigStick,
     Blocks,
     EngineError,
     Factor,
@@ -71,6 +72,8 @@ def live_replay(history, draws, size_draws):
 
 
 SAME = ["run-in", "scope site", "factorial preserve", "custom", "blocks by site", "simple"]
+SAME += ["Hu and Hu", "big stick", "Chen", "maximal", "block urn", "mass urn", "urn"]
+SAME += ["sufficient", "sufficient 3:2"]
 
 
 @pytest.mark.parametrize(
@@ -78,6 +81,7 @@ SAME = ["run-in", "scope site", "factorial preserve", "custom", "blocks by site"
     [
         (design((2, 1)), design((2, 1), imbalance="variance", probability=0.95)),
         (design(method=Blocks((6,))), design(method=Blocks((2, 4)))),
+        (design(method=BigStick(4), factors=()), design(method=BigStick(1), factors=())),
         *((EVERY_METHOD[name],) * 2 for name in SAME),
     ],
 )
