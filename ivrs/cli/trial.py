@@ -12,12 +12,15 @@ from ivrs.actions.setup.hearing import people_warnings, site_warnings
 from ivrs.actions.setup.lines import lines_of, reach_warnings, unknown_carriers
 from ivrs.actions.setup.sites import all_sites
 from ivrs.actions.setup.trials import change_settings, languages_in_use
+from ivrs.cli.new_trial import new, schema
 from ivrs.cli.opening import as_operator, open_gateway, trial_argument
 from ivrs.cli.printing import print_table
 from ivrs.cli.recovery import confirm_reconciled, reconcile, reopen
+from ivrs.cli.rehearse import rehearse
 from ivrs.cli.script import script
 from ivrs.protocol import Protocol, read_trial_text
 from ivrs.protocol.checks import warnings
+from ivrs.protocol.condition_checks import named_places
 from ivrs.protocol.conditions import is_among
 from ivrs.protocol.lines import line_warnings
 from ivrs.settings import read_settings
@@ -28,10 +31,10 @@ file_argument = click.argument("file", type=click.Path(path_type=Path))
 
 @click.group()
 def trial() -> None:
-    """Check and load trial files; switch randomisation on or off."""
+    """Write, rehearse, check and load trial files; run a trial."""
 
 
-for command in (script, reconcile, reopen):
+for command in (new, schema, rehearse, script, reconcile, reopen):
     trial.add_command(command)
 
 
@@ -42,10 +45,9 @@ def _warn(protocol: Protocol, languages: tuple[str, ...] = ()) -> None:
 
 def _unknown_sites(protocol: Protocol, sites: Collection[str]) -> list[str]:
     """A condition takes a site in any letter case, and [supply.sites] only as it is stored."""
-    conditions = (each for part in protocol.parts.values() for each in part.conditions())
-    wanted = (table.get("site") for condition in conditions for table in condition)
-    named = {site for each in wanted if isinstance(each, tuple) for site in each}
-    unknown = {site for site in named if not is_among("site", site, tuple(sites))}
+    unknown = {
+        site for site in named_places(protocol, "site") if not is_among("site", site, tuple(sites))
+    }
     return sorted(unknown.union(protocol.supply.sites.keys() - sites if protocol.supply else ()))
 
 

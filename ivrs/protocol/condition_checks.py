@@ -155,3 +155,10 @@ def edge_values(question: Question, wants: Sequence[Wanted]) -> Iterator[Decimal
         for value in (near - step, near, near + step, near + 1):
             if all(measures.within(question, value, *pair) for pair in limits):
                 yield value
+
+
+def named_places(protocol: Protocol, place: str) -> set[str]:
+    """The sites, or the countries, that the file's conditions name."""
+    conditions = (each for part in protocol.parts.values() for each in part.conditions())
+    wanted = (table.get(place) for condition in conditions for table in condition)
+    return {name for each in wanted if isinstance(each, tuple) for name in each}

@@ -39,7 +39,7 @@ def _listed(value: object) -> object:
     return [value] if isinstance(value, str) else value
 
 
-Bound = Annotated[Decimal | date, PlainValidator(_bound)]
+Bound = Annotated[Decimal | date, PlainValidator(_bound, json_schema_input_type=float | date)]
 
 
 class Range(Section):
@@ -53,7 +53,9 @@ class Question(Section):
     type: Literal["yes_no", "choice", "number", "date", "datetime", "text"]
     label: Localised = Field(default_factory=dict)
     choices: tuple[Option, ...] = ()
-    require: Annotated[tuple[str, ...], BeforeValidator(_listed)] = ()
+    require: Annotated[
+        tuple[str, ...], BeforeValidator(_listed, json_schema_input_type=str | list[str])
+    ] = ()
     min: Bound | None = None
     max: Bound | None = None
     decimals: Annotated[int, Field(strict=True, ge=0, le=6)] = 0

@@ -13,6 +13,7 @@ from pydantic import (
     Field,
     PlainValidator,
     StrictBool,
+    WithJsonSchema,
 )
 
 
@@ -44,8 +45,15 @@ def _compiles(pattern: str) -> str:
 
 Text = Annotated[str, AfterValidator(_not_blank)]
 # Plain text is held under the key "", and stands for the trial's own language.
-Localised = Annotated[dict[str, Text], BeforeValidator(_by_language), Field(min_length=1)]
-Number = Annotated[Decimal, BeforeValidator(_exact), Field(allow_inf_nan=False)]
+Localised = Annotated[
+    dict[str, Text],
+    BeforeValidator(_by_language),
+    Field(min_length=1),
+    WithJsonSchema({"type": ["string", "object"], "additionalProperties": {"type": "string"}}),
+]
+Number = Annotated[
+    Decimal, BeforeValidator(_exact), Field(allow_inf_nan=False), WithJsonSchema({"type": "number"})
+]
 Count = Annotated[int, Field(strict=True, ge=1, le=10**9)]
 Days = Annotated[int, Field(strict=True, ge=0, le=3650)]
 Few = Annotated[int, Field(strict=True, ge=0, le=1000)]
@@ -87,7 +95,7 @@ def _from_name(value: object) -> object:
     return {"name": value} if isinstance(value, str) else value
 
 
-Option = Annotated[Named, BeforeValidator(_from_name)]
+Option = Annotated[Named, BeforeValidator(_from_name, json_schema_input_type=str | int | Named)]
 
 
 class Bounds(Section):
@@ -129,9 +137,13 @@ def _ratio(value: object) -> int | Decimal:
     return Decimal(str(value))
 
 
+_Written = dict[str, str | float | bool | list[str | float | bool] | Bounds]
 # It holds if all the entries of any one of its tables do. With no table, it always holds.
-Condition = Annotated[tuple[dict[str, Wanted], ...], PlainValidator(_condition)]
-Ratio = Annotated[int | Decimal, PlainValidator(_ratio)]
+Condition = Annotated[
+    tuple[dict[str, Wanted], ...],
+    PlainValidator(_condition, json_schema_input_type=_Written | list[_Written]),
+]
+Ratio = Annotated[int | Decimal, PlainValidator(_ratio, json_schema_input_type=float)]
 
 
 class Criterion(Named):

@@ -154,8 +154,12 @@ def _postgresql(url: str) -> Engine:
 
     @event.listens_for(engine, "begin")
     def begin(connection: Connection) -> None:
-        level = connection.get_execution_options().get("level", "READ COMMITTED")
-        wait = _milliseconds_left()
-        send(connection, f"BEGIN ISOLATION LEVEL {level}; SET LOCAL lock_timeout = {wait}")
+        options, wait = connection.get_execution_options(), _milliseconds_left()
+        level = options.get("isolation_level") or options.get("level", "READ COMMITTED")
+        # A program that asks SQLAlchemy for a level has it turn this off.
+        if not (driver := connection.connection.dbapi_connection).autocommit:  # type: ignore[union-attr]
+            driver.autocommit = True  # type: ignore[union-attr]
+        if level != "AUTOCOMMIT":
+            send(connection, f"BEGIN ISOLATION LEVEL {level}; SET LOCAL lock_timeout = {wait}")
 
     return engine

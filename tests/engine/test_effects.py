@@ -10,7 +10,9 @@ import pytest
 from engine import (
     Allocation,
     Arm,
+    BigStick,
     Blocks,
+    BlockUrn,
     Design,
     EngineError,
     Factor,
@@ -177,6 +179,8 @@ STUDIES = {
     "held minimisation": (design(THREE), HELD),
     "held 2:1:1 adjusted": (design((2, 1, 1)), HELD | {"adjust": True}),
     "held blocks": (design(THREE, Blocks((3, 6)), factors=[SEX]), HELD),
+    "held big stick": (design(THREE, BigStick(2), factors=[SEX]), HELD),
+    "held block urn": (design(THREE, BlockUrn(2), factors=[SEX]), HELD),
 }
 
 
