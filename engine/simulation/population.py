@@ -137,10 +137,10 @@ def _merged(groups: Sequence[Profiles]) -> list[Profiles]:
             runs[-1].append(group)
         else:
             runs.append([group])
-    return [_crossed(run) for run in runs]
+    return [crossed(run) for run in runs]
 
 
-def _crossed(groups: Sequence[Profiles]) -> Profiles:
+def crossed(groups: Sequence[Profiles]) -> Profiles:
     shares = []
     for group in groups:
         largest = max(group.weights.values())

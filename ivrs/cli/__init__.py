@@ -25,7 +25,7 @@ COMMANDS = {
     "export": ("export", "Write a trial's data as CSV, Excel or Stata."),
     "kit": ("kits", "Import, generate, assign and account for kits."),
     "line": ("lines", "List a trial's phone lines, and point them at the gateway."),
-    "list": ("lists", "Import, extend or withdraw a prepared list."),
+    "list": ("lists", "Generate, import, extend or withdraw a prepared list."),
     "message": ("messages", "See what became of messages, and send one again."),
     "rerandomise": ("rerandomise", "Test a finished trial's result under its own design."),
     "restore": ("backup", "Restore a backup, to SQLite or PostgreSQL."),

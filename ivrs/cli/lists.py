@@ -4,6 +4,7 @@ import click
 
 from ivrs.actions.allocation.lists import listed_part, strata, withdraw_unused
 from ivrs.cli.imports import list_import
+from ivrs.cli.list_generation import generate
 from ivrs.cli.opening import as_operator, randomisation_option, reason_option, trial_argument
 from ivrs.cli.printing import print_table
 from ivrs.protocol.definition import MAIN
@@ -11,9 +12,10 @@ from ivrs.protocol.definition import MAIN
 
 @click.group("list")
 def prepared_list() -> None:
-    """Import or extend a prepared list."""
+    """Generate, import, extend or withdraw a prepared list."""
 
 
+prepared_list.add_command(generate)
 prepared_list.add_command(list_import, "import")
 
 

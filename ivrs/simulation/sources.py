@@ -8,6 +8,7 @@ from itertools import chain, count, islice
 
 from engine import Minimisation
 from engine.simulation import Profiles
+from engine.simulation.population import crossed
 from ivrs.errors import Refusal
 from ivrs.protocol import Protocol
 from ivrs.protocol.answers import Ineligible, check_eligible
@@ -26,6 +27,8 @@ class Source:
     profiles: tuple[Profiles, ...] = ()
     size: int | None = None
     """The number of subjects that the source suggests."""
+    scope: Profiles | None = None
+    """The levels of the method's scope, if it is no place, which the design does not list."""
 
     def group_with(self, column: str) -> Profiles | None:
         return next((group for group in self.profiles if column in group.columns), None)
@@ -85,11 +88,10 @@ def with_places(
             f"The sites are dealt in turn among {len(names)} countries{_among(places.countries)}."
         )
         source = _swapped(source, group, _dealt(group, names), note)
-    # The engine's design does not list a scope's levels, as it does a factor's.
     for scope in protocol.levelled[len(protocol.factors) :]:
-        if is_plain(protocol) and source.group_with(scope.name) is None:
-            group = Profiles.of(scope.name, protocol.levels_of(scope) or ())
-            source = replace(source, profiles=(*source.profiles, group))
+        group = Profiles.of(scope.name, protocol.levels_of(scope) or ())
+        lacking = is_plain(protocol) and source.group_with(scope.name) is None
+        source = replace(source, profiles=(*source.profiles, *[group] * lacking), scope=group)
     return replace(source, description=" ".join([source.description, *_absent(source, places)]))
 
 
@@ -113,14 +115,15 @@ def _absent(source: Source, places: Places) -> Iterator[str]:
 
 
 def only_places(source: Source) -> Profiles:
-    """The sites' shares, with their countries."""
+    """The sites' shares, with their countries, and within each the levels of any other scope."""
     group = source.group_with("site")
     assert group is not None, "see with_places"
     columns = tuple(name for name in group.columns if name in PLACES)
     weights: dict[tuple[str, ...], float] = defaultdict(float)
     for row, weight in group.weights.items():
         weights[tuple(row[group.columns.index(name)] for name in columns)] += weight
-    return Profiles(columns, weights)
+    places = Profiles(columns, weights)
+    return crossed([places, source.scope]) if source.scope else places
 
 
 def with_answers(source: Source, asked: Asked) -> Source:
