@@ -4,13 +4,15 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import date
+from decimal import Decimal
 from itertools import chain, count, islice
 
 from engine import Minimisation
 from engine.simulation import Profiles
+from engine.simulation.plan import MADE_UP_VALUES
 from engine.simulation.population import crossed
 from ivrs.errors import Refusal
-from ivrs.protocol import Protocol
+from ivrs.protocol import Protocol, Question, measures
 from ivrs.protocol.answers import Ineligible, check_eligible
 from ivrs.protocol.definition import PLACES
 from ivrs.simulation.asked import Asked, is_plain
@@ -88,11 +90,26 @@ def with_places(
             f"The sites are dealt in turn among {len(names)} countries{_among(places.countries)}."
         )
         source = _swapped(source, group, _dealt(group, names), note)
+    for name in (f.name for f in protocol.factors if protocol.is_numeric(f) and is_plain(protocol)):
+        if source.group_with(name) is None and (values := _spread(protocol.question(name))):
+            source = replace(source, profiles=(*source.profiles, Profiles.of(name, values)))
     for scope in protocol.levelled[len(protocol.factors) :]:
         group = Profiles.of(scope.name, protocol.levels_of(scope) or ())
         lacking = is_plain(protocol) and source.group_with(scope.name) is None
         source = replace(source, profiles=(*source.profiles, *[group] * lacking), scope=group)
     return replace(source, description=" ".join([source.description, *_absent(source, places)]))
+
+
+def _spread(question: Question) -> list[str]:
+    """Evenly over the eligible range, if it has both ends. The balance is the same on any scale."""
+    ranges = [each for each in (question, question.eligible) if each]
+    lows = [each.min for each in ranges if isinstance(each.min, Decimal)]
+    highs = [each.max for each in ranges if isinstance(each.max, Decimal)]
+    if not (lows and highs):
+        return []
+    step = (min(highs) - max(lows)) / (MADE_UP_VALUES - 1)
+    values = (round(max(lows) + n * step, question.decimals) for n in range(MADE_UP_VALUES))
+    return list(map(measures.plain, values))
 
 
 def _names(named: Sequence[str], wanted: int | None, usual: int) -> list[str]:

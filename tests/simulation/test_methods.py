@@ -41,6 +41,7 @@ def test_every_method_is_simulated_from_its_trial_file(tmp_path, text):
     assert len(rows) == 120
     if VOTES in text:
         assert len({row["factor_age"] for row in rows}) > 15
+        assert all(18 <= float(row["factor_age"]) <= 110 for row in rows)
         assert 0 <= float(rows[-1]["p_value_age"]) <= 1
     if 'scope = "allergy"' in text:
         assert {row["factor_allergy"] for row in rows} == {"yes", "no"}
