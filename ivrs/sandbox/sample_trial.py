@@ -116,7 +116,7 @@ def catch_up(gateway: Gateway) -> None:
 
 def _send(gateway: Gateway) -> None:
     no_receipts = gateway.settings.model_copy(update={"ivrs_public_url": ""})
-    drain(gateway.transact, gateway.keys, no_receipts.providers)
+    drain(gateway.transact, gateway.keys, no_receipts.providers, gateway.clock())
 
 
 @dataclass

@@ -34,6 +34,7 @@ def test_the_demo_calls_serves_and_leaves_nothing_behind(browser, tmp_path):
         env=os.environ | real,
         cwd=tmp_path,
         stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
         text=True,
         start_new_session=True,
     ) as demo:
@@ -57,6 +58,7 @@ def test_the_demo_calls_serves_and_leaves_nothing_behind(browser, tmp_path):
 
 
 def check_what_was_printed(printed):
+    assert printed.startswith("Setting up a double-blind sample trial...\n\nAn investigator")
     assert "Subject 2, 0, 0, 0 is randomised. The kit code is" in printed
     assert "The message has been delivered" in printed
     assert "Dev Nair has acknowledged it" in printed

@@ -99,6 +99,7 @@ IN_TRIAL = {
     "downloads": ("as", None),
     "downloads/<name>": ("as", None),
     "uploads": ("as", None),
+    "list/withdraw": ("s", "s"),
     "uploads/<name>": ("as", "as"),
     "audit": ("as", "as"),
     "specification": ("as", None),

@@ -124,14 +124,13 @@ def upload(visit: TrialVisit, name: str) -> Response:
 
 @page("/list/withdraw", Can.DESIGN, methods=FORM)
 def withdraw_list(visit: TrialVisit) -> Response:
-    if not (listed := _listed(visit.protocol)):
-        raise NotFound("This trial uses no list.")
     if visit.posted:
         with visit.trying():
             visit.confirm()
             count = visit.do(withdraw_unused, typed("reason"), typed("randomisation") or MAIN)
             return visit.done(f"Unused rows withdrawn: {count:,}.", ".upload", name="list")
-    return visit.show("withdraw_list.html", listed=listed if visit.protocol.randomisations else [])
+    listed = _listed(visit.protocol) if visit.protocol.randomisations else []
+    return visit.show("withdraw_list.html", listed=listed)
 
 
 def _options(*, dry_run: bool) -> imports.Options:
