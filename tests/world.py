@@ -180,7 +180,9 @@ class World:
         return self
 
     def set_up(self, text):
-        with self.load(text).acting() as (work, actor):
+        """Nobody is sent the commitment to the seed, so that a test starts with an empty outbox."""
+        unsent = mock.patch("ivrs.actions.identity.people.send_commitment")
+        with unsent, self.load(text).acting() as (work, actor):
             save_sites(work, actor, SITES)
             save_people(work, actor, [person(number, *rest) for number, rest in PEOPLE.items()])
         return self

@@ -9,6 +9,7 @@ from sqlalchemy import select
 from ivrs.actions.core.access import operator
 from ivrs.actions.core.audit import audit
 from ivrs.actions.oversight.verify import verify
+from ivrs.cli.closing import commit_earlier_trials
 from ivrs.cli.opening import open_gateway
 from ivrs.errors import Refusal
 from ivrs.operations import backups
@@ -63,6 +64,7 @@ def restore(path: Path, check: bool, carry_on: bool) -> None:
             trials = work.session.scalars(select(Trial.id).order_by(Trial.id)).all()
             for trial_id in trials:
                 audit(work, operator(trial_id), "restore", "trial", after=noted)
+        commit_earlier_trials(gateway)
         for trial_id in trials:
             with gateway.read() as work:
                 if verify(work, trial_id).problems:
@@ -73,7 +75,8 @@ def restore(path: Path, check: bool, carry_on: bool) -> None:
         click.echo(
             "Each trial is in recovery: nobody is randomised or given a kit. Unblinding works.\n"
             "To be led through entering what has happened since: ivrs trial reconcile TRIAL\n"
-            "If nothing has, or you have entered it all, run `ivrs trial reopen TRIAL`."
+            "If nothing has, or you have entered it all, run `ivrs trial reopen TRIAL`.\n"
+            "A trial that was closed since must be closed again before that: its seed may be known."
         )
     if held:
         click.echo(

@@ -42,10 +42,12 @@ def export(
     """Write a trial's data. It is blinded unless you ask otherwise, and is always audited.
 
     `workbook` is the statistician's, with every score and draw. `all` is a zip with checksums.
+    `archive` adds all that a stranger needs to check each allocation, and the seed once the trial
+    is closed.
     """
     output = None if output == Path("-") else output
     named = output.suffix.lower().lstrip(".") if output else ""
-    if not file_format and what != "all" and named in exports.FORMATS:
+    if not file_format and what not in ("all", "archive") and named in exports.FORMATS:
         file_format = named
     suffix = exports.suffix_of(what, file_format or "")
     if named != suffix and named in (*exports.FORMATS, "zip", "xls", "tsv"):

@@ -26,7 +26,9 @@ ALSO_LOST = """Redo these too, if any were made since the backup:
   - `ivrs kit update`: kits that were quarantined or recalled;
   - `ivrs trial load`, `ivrs user` and `ivrs api-key`: amendments, suspensions and revoked keys;
   - in the web view: corrected answers, marks in error, and new PINs and passwords.
-Take back any envelopes that were issued since then."""
+Take back any envelopes that were issued since then.
+If the trial has been closed since, its seed may be known. Do not reopen it yet: first run
+`ivrs trial close`, so that it never randomises again."""
 
 
 @click.command()
@@ -214,7 +216,8 @@ def confirm_reconciled(trial_id: str) -> None:
     if found is not None:
         click.echo(
             "This ends the recovery. Any kit or number that was given after "
-            f"{found.since:%Y-%m-%d %H:%M} UTC, and has not been entered, will be given again."
+            f"{found.since:%Y-%m-%d %H:%M} UTC, and has not been entered, will be given again. "
+            "If the trial was closed after that time, close it again first."
         )
         _name_uncounted(trial_id)
         ask("Has everything been entered?")
@@ -231,7 +234,9 @@ def _reopen(
             state_last_subject(work, actor, site, identifier)
         late = quarantine_unseen(work, actor)
         recovery.reopen(work, actor, reason, last_number)
-        state = "on" if work.trial(trial_id).randomising else "off, as it was before"
+        trial = work.trial(trial_id)
+        off = "over, since the trial is closed" if trial.closed_at else "off, as it was before"
+        state = "on" if trial.randomising else off
     if late:
         click.echo(f"Not in their shelf's count, and now in quarantine: {', '.join(late)}.")
     click.echo(f"{trial_id} has reopened. Randomisation is {state}.")

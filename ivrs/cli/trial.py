@@ -12,6 +12,7 @@ from ivrs.actions.setup.hearing import people_warnings, site_warnings
 from ivrs.actions.setup.lines import lines_of, reach_warnings, unknown_carriers
 from ivrs.actions.setup.sites import all_sites
 from ivrs.actions.setup.trials import change_settings, languages_in_use
+from ivrs.cli.closing import close, commitment
 from ivrs.cli.new_trial import new, schema
 from ivrs.cli.opening import as_operator, open_gateway, trial_argument
 from ivrs.cli.printing import print_table
@@ -31,10 +32,10 @@ file_argument = click.argument("file", type=click.Path(path_type=Path))
 
 @click.group()
 def trial() -> None:
-    """Write, rehearse, check and load trial files; run a trial."""
+    """Write, rehearse, check and load trial files; run and close a trial."""
 
 
-for command in (new, schema, rehearse, script, reconcile, reopen):
+for command in (new, schema, rehearse, script, reconcile, reopen, commitment, close):
     trial.add_command(command)
 
 
@@ -117,15 +118,16 @@ def list_trials() -> None:
                     " ".join(line.number for line in lines_of(work, t.id)) or "no line",
                     t.version,
                     t.allocated,
-                    "in recovery" if t.recovery else _on(t.randomising),
+                    _state(t),
                 )
                 for t in work.session.scalars(select(Trial).order_by(Trial.id)).all()
             ),
         )
 
 
-def _on(randomising: bool) -> str:
-    return "on" if randomising else "off"
+def _state(trial: Trial) -> str:
+    states = ["closed"] * bool(trial.closed_at) + ["in recovery"] * bool(trial.recovery)
+    return ", ".join(states) or ("on" if trial.randomising else "off")
 
 
 @trial.command()

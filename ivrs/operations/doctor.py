@@ -161,6 +161,8 @@ def _trial(work: Work, trial: Trial) -> Iterator[Finding]:
     if trial.recovery is not None:
         text = f"It has been restored, and is in recovery. Run `ivrs trial reconcile {trial.id}`."
         yield Finding("warning", name, text)
+    elif trial.closed_at is not None:
+        yield Finding("ok", name, f"It was closed on {trial.closed_at:%d %b %Y}.")
     elif not trial.randomising:
         text = f"Randomisation is off. Run `ivrs trial randomisation {trial.id} on`."
         yield Finding("warning", name, text)

@@ -6,6 +6,10 @@ from ivrs.protocol.definition import RUN_IN, Protocol
 from ivrs.protocol.trial_file import RandomisationSection
 
 _Changes = Iterator[tuple[str, str]]
+_FOR_CARE = {
+    *("name", "phone", "lines", "helpline", "language", "languages", "voice", "spoken", "wording"),
+    *("kits", "supply", "visits", "visit_questions", "unblinding", "call", "text"),
+}
 
 
 def incompatibilities(old: Protocol, new: Protocol) -> list[str]:
@@ -137,3 +141,8 @@ def _question_changes(old: Protocol, new: Protocol) -> _Changes:
 def changed_keys(old: Protocol, new: Protocol) -> list[str]:
     """The top-level keys that differ. It shows no value, so a blinded reader may see it."""
     return [key for key in Protocol.model_fields if getattr(old, key) != getattr(new, key)]
+
+
+def changes_to_allocation(old: Protocol, new: Protocol) -> list[str]:
+    """The changed keys that a closed trial has no use for: all but those of its subjects' care."""
+    return [key for key in changed_keys(old, new) if key not in _FOR_CARE]

@@ -28,6 +28,7 @@ class Trial(Sealed, Base):
     hide_batches: Mapped[bool] = mapped_column(default=False)  # since they follow the arms
     # From a restore until the trial is reopened: what `ivrs.actions.setup.recovery` knows.
     recovery: Mapped[dict[str, Any] | None] = mapped_column(JSON(none_as_null=True))
+    closed_at: Mapped[datetime | None]  # from then on, `randomising` is off for good
 
 
 class Line(Base):

@@ -146,13 +146,14 @@ class TrialVisit(Visit):
             return action(work, actor, *arguments, **more)
 
     def show(self, template: str, /, **values: Any) -> Response:
-        protocol = self.protocol
+        protocol, closed_at = self.protocol, self.work.trial(self.actor.trial).closed_at
         return super().show(
             template,
             actor=self.actor,
             protocol=protocol,
             words=Words(protocol, "en"),
             can={permission.name.lower(): self.actor.can(permission) for permission in Can},
-            menu=menu(self.actor, protocol),
+            menu=menu(self.actor, protocol, closed=closed_at is not None),
+            closed_at=closed_at,
             **values,
         )

@@ -42,12 +42,13 @@ def opens(actor: Actor, name: str) -> bool:
     return not NEEDS[name] or any(map(actor.can, NEEDS[name]))
 
 
-def menu(actor: Actor, protocol: Protocol) -> list[list[Item]]:
+def menu(actor: Actor, protocol: Protocol, *, closed: bool = False) -> list[list[Item]]:
     path = request.script_root + request.path
     groups, applies = [], dict.fromkeys(("supply", "kits"), protocol.has_kits)
     applies |= {"code_breaks": protocol.has_blind, "screening": protocol.screening is not None}
     applies["script"] = protocol.phone is not None
-    applies["ratios"] = any(map(is_adaptive, protocol.parts.values()))
+    applies["randomise"] = not closed
+    applies["ratios"] = not closed and any(map(is_adaptive, protocol.parts.values()))
     for group in _GROUPS:
         items = []
         for name, title in group.items():

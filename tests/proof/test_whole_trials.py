@@ -7,6 +7,7 @@ import pytest
 import time_machine
 
 from ivrs.store.keys import Keys
+from tests.archive.stranger import Archive, closed
 from tests.proof.walk import PEOPLE_USE, START, STEPS, Walk
 from tests.world import both_databases, settings_for
 
@@ -40,11 +41,13 @@ def play(request, make_world, database, tmp_path, monkeypatch):
             request.addfinalizer(lambda: postgres.drop(url))
         return settings_for(tmp_path / f"restored{next(places)}", database_url=url)
 
-    def play(seed, rounds):
+    def play(seed, rounds, checked=False):
         with time_machine.travel(START, tick=False) as clock:
             walk = Walk(make_world(), seed, clock, empty_settings)
             try:
                 walk.play(rounds)
+                for world in walk.worlds.values() if checked else ():
+                    Archive.of(closed(world), tmp_path).passes()
             except Exception as failure:
                 failure.add_note("\n".join([f"Seed {seed} ended with:", *walk.log[-15:]]))
                 raise
@@ -65,5 +68,5 @@ def test_two_whole_trials_keep_every_promise_after_every_step(play):
 @both_databases
 @pytest.mark.parametrize("seed", range(100, 120))
 def test_many_longer_trials_keep_every_promise_after_every_step(play, seed):
-    seen = play(seed, rounds=3)
+    seen = play(seed, rounds=3, checked=True)
     assert [each for each in STEPS if not seen[each]] == []

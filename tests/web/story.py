@@ -21,7 +21,16 @@ from notifications import outbox
 from notifications.binding import contents_of
 from notifications.tables import Message
 from tests.actions.shared import FAR
-from tests.web.visitors import ADMIN, INVESTIGATOR, OTHER_SITE, SAFETY, SUPPLIER, UNBLINDER, Clock
+from tests.web.visitors import (
+    ADMIN,
+    INVESTIGATOR,
+    MONITOR,
+    OTHER_SITE,
+    SAFETY,
+    SUPPLIER,
+    UNBLINDER,
+    Clock,
+)
 from tests.world import ANSWERS, BLIND, PIN, mobile_of, person
 
 
@@ -29,7 +38,11 @@ def tell(world, text=BLIND):
     """Subjects 1 to 3 and 5 are at site 01, and subject 4 at site 02. Nothing here is random."""
     world.gateway.clock = clock = Clock()
     world.set_up(text).stock(blocks=5)
-    world.do(None, save_people, [person(SAFETY, "Sia Roy", "safety")])
+    world.do(
+        None,
+        save_people,
+        [person(SAFETY, "Sia Roy", "safety"), person(MONITOR, "Mo Quinn", "monitor")],
+    )
     world.do(ADMIN, save_sites, [SiteDetails("09", "Unused", "IE", "Europe/Dublin")])
     signing_in = (f"{INVESTIGATOR}#", f"{PIN}#")
     for sid, keys in {"CA1": ("1", "1001#", "1", "1", "64#", "1"), "CA2": ("1", "1002#")}.items():

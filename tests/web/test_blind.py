@@ -17,6 +17,7 @@ from tests.web.visitors import (
     ADMIN,
     DESIGNATED,
     INVESTIGATOR,
+    MONITOR,
     PHARMACIST,
     STATISTICIAN,
     UNBLINDER,
@@ -96,7 +97,7 @@ def everything_seen(world, text):
     paths += [f"downloads/{name}{ask}" for name in EXPORTS for ask in ("", "?unblinded=yes")]
     paths += [f"downloads/all?format={each}" for each in FORMATS if each != "csv"]
     pages += map(ada.get, paths)
-    for reader in (ines, visitor(world, UNBLINDER), visitor(world, DESIGNATED)):
+    for reader in (ines, *(visitor(world, each) for each in (UNBLINDER, DESIGNATED, MONITOR))):
         pages += (reader.get(example(world, rule)) for rule in RULES)
     assert not [page.path for page in pages if page.status >= 500]
     return [

@@ -18,7 +18,7 @@ from tests.world import SECRET
 PASSWORD = "three unrelated words"
 INVESTIGATOR, OTHER_SITE, ADMIN, UNBLINDER = "101", "102", "201", "301"
 DESIGNATED, PHARMACIST, STATISTICIAN, SAFETY = "401", "501", "601", "701"
-SUPPLIER = "801"
+SUPPLIER, MONITOR = "801", "901"
 
 
 class Clock:

@@ -26,6 +26,7 @@ from ivrs.actions.patients.subjects import (
     target,
 )
 from ivrs.actions.setup.randomisations import Place, next_place, use_place
+from ivrs.actions.setup.trials import require_unclosed
 from ivrs.actions.supply.handing_over import hand_over
 from ivrs.actions.supply.screening import conclude
 from ivrs.errors import Conflict
@@ -195,6 +196,7 @@ def store(
     manual = allocation.manual and twin is None
     recorded, further = manual or warnings is not None, part.section is not None
     place = place or next_place(work, part)
+    require_unclosed(work, part.id)  # every route asks sooner, but all of them end here
     use_place(work, place, allocation.number)
     used = {n: v for n, v in entry.facts.known.items() if n in part.named and n in part.in_view}
     answers = encrypted(work.keys, present.protocol, used | entry.answers) if further else None

@@ -26,6 +26,7 @@ from ivrs.actions.patients.duplicates import Lookalike, lookalikes, require_diff
 from ivrs.actions.setup.randomisations import is_full
 from ivrs.actions.setup.recovery import RESTORED, require_reconciled
 from ivrs.actions.setup.sites import find_site, only_site
+from ivrs.actions.setup.trials import require_unclosed
 from ivrs.actions.setup.versions import present_answers, version_in_force
 from ivrs.actions.supply.screening import require_screened
 from ivrs.errors import Conflict
@@ -40,6 +41,7 @@ def require_recruiting(work: Work, actor: Actor, site: Site | None = None) -> No
     """Whether the actor can randomise just now. Channels ask early, to save a caller's time."""
     actor.require(Can.RANDOMISE)
     trial = work.trial(actor.trial)
+    require_unclosed(work, actor.trial)
     require_reconciled(work, actor.trial)
     if work.protocol(actor.trial).pack_first:
         return  # the patient has had the pack, so nothing may keep them off the record

@@ -21,7 +21,7 @@ from ivrs.actions.patients.subjects import target
 from ivrs.actions.setup.randomisations import first_versions, last_version, period_of
 from ivrs.actions.setup.recovery import require_reconciled
 from ivrs.actions.setup.sites import find_site
-from ivrs.actions.setup.trials import seed_of
+from ivrs.actions.setup.trials import require_unclosed, seed_of
 from ivrs.actions.supply import stock
 from ivrs.actions.supply.kit_events import change_kits
 from ivrs.errors import Conflict, Refusal
@@ -139,6 +139,7 @@ def issue(work: Work, actor: Actor, site: str, how_many: int) -> list[Envelope]:
     """Add envelopes to the end of a site's list, and set their kits aside."""
     actor.require(Can.DESIGN)
     protocol = work.protocol(admit(work, actor).id)
+    require_unclosed(work, actor.trial)
     require_reconciled(work, actor.trial)
     place = find_site(work, actor, site)
     if not 1 <= how_many <= MOST_AT_ONCE:
@@ -226,13 +227,13 @@ def withdraw(work: Work, actor: Actor, site: str, reason: str) -> list[Envelope]
     return ended
 
 
-def withdraw_all(work: Work, actor: Actor, reason: str) -> None:
-    """An amendment has outdated them. Nothing but a notice can stop a site from opening one."""
+def withdraw_all(work: Work, actor: Actor, reason: str, notice: str = "envelopes") -> None:
+    """They are outdated. Nothing but a notice can stop a site from opening one."""
     for site in dict.fromkeys(each.site for each in unopened(work, actor.trial)):
         withdraw(work, actor, site.identifier, reason)
         audience = Audience(work, work.protocol(actor.trial), site)
         work.send(
-            replace(audience.draft("envelopes", to, routes), urgent=True)
+            replace(audience.draft(notice, to, routes), urgent=True)
             for to in audience.holding("investigator", "pharmacist", "admin")
             if (routes := to.routes("email", "sms", "fax"))
         )

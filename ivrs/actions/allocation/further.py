@@ -22,6 +22,7 @@ from ivrs.actions.core.replay import made_by
 from ivrs.actions.patients.standings import Standing, standings
 from ivrs.actions.patients.subjects import locked_subject, result_of
 from ivrs.actions.setup.recovery import require_reconciled
+from ivrs.actions.setup.trials import require_unclosed
 from ivrs.actions.setup.versions import version_in_force
 from ivrs.errors import Conflict, Refusal
 from ivrs.protocol import Protocol
@@ -63,6 +64,7 @@ def further_part(protocol: Protocol, name: str, *, any_kind: bool = False) -> Pr
 def require_treated(work: Work, actor: Actor, subject: Subject) -> None:
     """A site that has stopped recruiting, or a trial at its limit, goes on with its subjects."""
     actor.require(Can.RANDOMISE)
+    require_unclosed(work, actor.trial)
     require_reconciled(work, actor.trial)
     if not work.trial(actor.trial).randomising:
         raise refusal(Conflict, "randomisation_off")

@@ -14,9 +14,10 @@ from ivrs.actions.core.audit import audit, checked_reason
 from ivrs.actions.core.bulk import Changes, check_rows
 from ivrs.actions.core.gateway import Gateway, Work, altered
 from ivrs.actions.core.slices import Progress, changed_meanwhile, cut, write_slices
-from ivrs.actions.setup.randomisations import first_versions
+from ivrs.actions.setup.randomisations import as_in_period, first_versions
 from ivrs.actions.setup.recovery import require_reconciled
 from ivrs.actions.setup.sites import all_sites
+from ivrs.actions.setup.trials import require_unclosed
 from ivrs.errors import Conflict
 from ivrs.protocol import Protocol
 from ivrs.store.allocations import Allocation
@@ -111,6 +112,7 @@ def check_list(
 ) -> Extension:
     """What `add_list` would do. It only reads, and raises BadRows."""
     actor.require(Can.DESIGN)
+    require_unclosed(work, actor.trial)
     protocol = listed_part(work, actor.trial, randomisation)
     allowed, prefix = allowed_levels(work, protocol), _present_prefix(work, protocol)
 
@@ -210,6 +212,7 @@ def withdraw_unused(work: Work, actor: Actor, reason: str, randomisation: str = 
     actor.require_present()
     reason = checked_reason(reason)
     admit(work, actor)
+    require_unclosed(work, actor.trial)
     require_reconciled(work, actor.trial)  # or a row that was given could pass for unused
     prefix = _present_prefix(work, listed_part(work, actor.trial, randomisation))
     if any(list_problems(work, actor.trial)):
@@ -242,6 +245,7 @@ def _is_unfinished(part: ListPart) -> bool:
 
 
 def _store(work: Work, actor: Actor, source: str, slots: Sequence[_Slot]) -> int:
+    require_unclosed(work, actor.trial)
     seal = _seal(work, actor.trial, slots)
     part = ListPart(trial_id=actor.trial, at=work.now, source=source, seal=seal)
     work.session.add(part)
@@ -278,16 +282,17 @@ def listed_part(work: Work, trial_id: str, randomisation: str = MAIN) -> Protoco
     return part
 
 
-def strata(work: Work, actor: Actor, randomisation: str = MAIN) -> list[Stratum]:
-    """The allocations used and left in each stratum of the present period, with levels in the
-    factors' order."""
+def strata(work: Work, actor: Actor, randomisation: str = MAIN, period: int = 0) -> list[Stratum]:
+    """The allocations used and left in each stratum of a period, by default the present one, with
+    levels in the factors' order."""
     actor.require(Can.OVERSEE)
-    return _strata(work, actor.trial, randomisation)
+    return _strata(work, actor.trial, randomisation, period)
 
 
-def _strata(work: Work, trial_id: str, randomisation: str) -> list[Stratum]:
+def _strata(work: Work, trial_id: str, randomisation: str, period: int = 0) -> list[Stratum]:
     part = work.protocol(trial_id).part(randomisation)
-    period = len(first_versions(work, part))
+    period = period or len(first_versions(work, part))
+    part = as_in_period(work, part, period)
     drawn = select(Allocation.evidence).filter_by(
         trial_id=trial_id,
         randomisation=randomisation,
@@ -305,6 +310,17 @@ def _strata(work: Work, trial_id: str, randomisation: str) -> list[Stratum]:
         Stratum(levels := _levels(key), used[levels], size - used[levels])
         for key, size in sorted(work.session.execute(sizes))
     ]
+
+
+def slots_of(
+    work: Work, actor: Actor, randomisation: str, period: int
+) -> Iterator[tuple[tuple[str, ...], int, str]]:
+    """The levels, position from 0 and arm of every slot, used or not."""
+    actor.require(Can.DESIGN)
+    slots = select(ListSlot.stratum, ListSlot.position, ListSlot.arm)
+    slots = slots.where(ListSlot.trial_id == actor.trial, _under(_prefix(randomisation, period)))
+    for key, position, arm in sorted(work.session.execute(slots)):
+        yield _levels(key), position, arm
 
 
 def list_problems(work: Work, trial_id: str) -> Iterator[str]:

@@ -12,12 +12,14 @@ from ivrs.actions.core.access import Actor, Can, admit, operator
 from ivrs.actions.core.audit import audit, checked_reason
 from ivrs.actions.core.blinding import mixed_roles
 from ivrs.actions.core.gateway import Work, version_seal
+from ivrs.actions.setup.commitment import commit_seed
 from ivrs.actions.setup.lines import check_lines, set_lines
 from ivrs.actions.setup.randomisations import begin_periods, first_versions, has_begun, number_arms
 from ivrs.errors import Conflict, Problems, Refusal
 from ivrs.protocol import Protocol, parse_protocol
 from ivrs.protocol.changes import (
     changed_keys,
+    changes_to_allocation,
     incompatibilities,
     only_ratios_differ,
     period_changes,
@@ -58,7 +60,9 @@ def load_trial(
     secret = work.keys.encrypt((seed or secrets.token_bytes(32)).hex())
     work.session.add(Trial(id=protocol.id, version=0, seed=secret))
     work.session.flush()
-    return Loaded(protocol, _add_version(work, actor, protocol, text, reason, [], ()), True)
+    version = _add_version(work, actor, protocol, text, reason, [], ())
+    commit_seed(work, actor, late=False)
+    return Loaded(protocol, version, True)
 
 
 def replace_ratios(work: Work, actor: Actor, text: str, reason: str, version: int) -> Loaded:
@@ -84,6 +88,8 @@ def _amend(
     old_text = work.session.get_one(TrialVersion, (trial.id, trial.version)).text
     if text == old_text:
         return Loaded(new, trial.version, False)
+    if trial.closed_at is not None and (fixed := changes_to_allocation(old, new)):
+        raise Problems(f"{key}: cannot change, because the trial is closed." for key in fixed)
     begun = has_begun(work, trial.id)
     problems = refused_changes(old, new) if begun else []
     if new.has_blind and not old.has_blind:

@@ -31,7 +31,7 @@ from ivrs.actions.patients.subjects import result_of
 from ivrs.actions.setup.randomisations import Place, first_versions, period_of
 from ivrs.actions.setup.recovery import MOST_MISSING, RESTORED, require_recovering
 from ivrs.actions.setup.sites import find_site
-from ivrs.actions.setup.trials import seed_of
+from ivrs.actions.setup.trials import require_unclosed, seed_of
 from ivrs.actions.supply.handing_over import unused_kits
 from ivrs.errors import Conflict, Denied, Refusal
 from ivrs.protocol import Protocol
@@ -82,6 +82,7 @@ def record_manual(
         work, actor, request and RESTORED + request
     ):
         return result_of(work, earlier)
+    require_unclosed(work, trial.id)
     recovering = trial.recovery is not None
     if reference := tidy(reference or ""):
         if earlier := _referred_to(work, actor, reference):

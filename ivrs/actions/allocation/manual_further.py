@@ -21,7 +21,7 @@ from ivrs.actions.core.replay import made_by
 from ivrs.actions.core.warnings import heed
 from ivrs.actions.patients.standings import standings
 from ivrs.actions.patients.subjects import locked_subject, result_of
-from ivrs.actions.setup.trials import seed_of
+from ivrs.actions.setup.trials import require_unclosed, seed_of
 from ivrs.actions.supply.handing_over import kit_warnings
 from ivrs.protocol.answers import facts_of, read_all
 from ivrs.protocol.prospects import missing_answer
@@ -51,6 +51,7 @@ def record_further(
     part = work.protocol(actor.trial).part(part.randomisation)  # as it is under the lock
     if made_by(work, actor, Allocation, request, patient):
         return result_of(work, patient, None, part.randomisation)
+    require_unclosed(work, actor.trial)
     every, site = standings(work, patient), patient.site
     require_not_in(work, part, patient, every)
     anchor = require_anchored(part, patient, every)

@@ -52,13 +52,14 @@ ROLES: dict[str, frozenset[Can]] = {
     ),
     "safety": frozenset({Can.VIEW, Can.REPORT_SAFETY}),
     "supplier": frozenset({Can.HOLD_STOCK, Can.SUPPLY, Can.STOCK_BY_ARM}),
+    "monitor": frozenset({Can.VIEW, Can.OVERSEE}),
 }
 UNBLINDED_ROLES = frozenset(
     role
     for role, cans in ROLES.items()
     if cans & {Can.SEE_ARMS, Can.REPORT_SAFETY, Can.STOCK_BY_ARM}
 )
-TRIAL_WIDE_ROLES = frozenset({"admin", "statistician", "supplier"})
+TRIAL_WIDE_ROLES = frozenset({"admin", "statistician", "supplier", "monitor"})
 SITE_BOUND_ROLES = frozenset({"investigator", "pharmacist"})
 
 

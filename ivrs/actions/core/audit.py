@@ -14,9 +14,11 @@ from ivrs.protocol.answers import tidy
 from ivrs.protocol.wording import MASK
 from ivrs.store.audit import AuditEntry
 from ivrs.store.keys import Keys
+from ivrs.store.trials import Trial
 from notifications.statements import run
 
 MAX_REASON = 1000
+HEAD_DIGITS = 32
 
 _ENTRIES = AuditEntry.metadata.tables[AuditEntry.__tablename__]
 _INSERT = insert(_ENTRIES)
@@ -87,6 +89,11 @@ def checked_reason(reason: str) -> str:
 def head_after(keys: Keys, mac: str) -> str:
     """Keyed again, so that nobody can cut entries off and work out the head that remains."""
     return keys.digest("audit head", mac)
+
+
+def present_head(trial: Trial) -> str:
+    """As `ivrs verify --head` takes it."""
+    return f"{trial.audit_length}-{trial.audit_head[:HEAD_DIGITS]}"
 
 
 def chain_problems(work: Work, trial_id: str) -> Iterator[str]:

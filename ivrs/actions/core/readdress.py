@@ -34,6 +34,7 @@ _ROLES = {
     "depot": {"supplier"},
     "stock": {"admin", "supplier"},
     **dict.fromkeys(("unblinded_role", "readdressed"), _ADMIN | {"statistician"}),
+    **dict.fromkeys(("commitment", "commitment_late", "closed"), _ADMIN | {"statistician"}),
     **dict.fromkeys((ALERT_KIND, "list", "locked", "guessing", "audit_head"), _ADMIN),
 }
 

@@ -27,6 +27,7 @@ from ivrs.actions.core.notify import report_unblinded
 from ivrs.actions.core.readdress import FOLLOWED, follow_people
 from ivrs.actions.core.stale import Values, require_unchanged
 from ivrs.actions.identity.membership import places
+from ivrs.actions.setup.commitment import WITNESSES, send_commitment
 from ivrs.actions.setup.sites import all_sites, name_problems
 from ivrs.errors import Conflict, NotFound, Refusal
 from ivrs.protocol.answers import PIN, tidy
@@ -126,15 +127,21 @@ def save_people(work: Work, actor: Actor, people: Sequence[PersonDetails]) -> Ch
         widened = [p for p in people if _unblinded(p) and _widens(known.get(p.number), p, sites)]
         report_unblinded(work, actor, [f"{p.name} ({p.number})" for p in widened])
     changes, followed = Changes(), []
+    witnesses = [p.number for p in people if _needs_commitment(known.get(p.number), p)]
     for details in people:
         person = known.get(details.number)
         changed = _save(work, actor, person, details, sites)
         changes.count(new=person is None, changed=bool(changed))
         if person is not None and changed & FOLLOWED:
             followed.append(person.number)
+        if "monitor" in details.roles and details.sites:
+            changes.warnings.append(f"Monitor {details.number} sees every site, listed or not.")
     for identity in unblinded - recorded:
         work.session.add(UnblindedIdentity(trial_id=actor.trial, identity=identity))
     follow_people(work, actor, dict.fromkeys(followed))
+    if witnesses:
+        ids = {find_person(work, actor.trial, number).id for number in witnesses}
+        send_commitment(work, actor.trial, ids)
     return changes
 
 
@@ -214,6 +221,8 @@ def _problems(details: PersonDetails, sites: dict[str, int]) -> Iterator[str]:
         if site not in sites:
             yield f'There is no site "{site}". Add the site first, and mind any leading zeros.'
     roles = set(details.roles)
+    if "monitor" in roles and len(roles) > 1:
+        yield "A monitor sees every site and changes nothing, so they can have no other role."
     if roles & SITE_BOUND_ROLES and not roles & TRIAL_WIDE_ROLES and not details.sites:
         yield "An investigator or a pharmacist needs at least one site."
     if roles & {"designated", "pharmacist"} and not (
@@ -235,6 +244,15 @@ def address_problems(email: str, mobile: str, fax: str) -> Iterator[str]:
 
 def _unblinded(person: Person | PersonDetails) -> bool:
     return bool(UNBLINDED_ROLES.intersection(person.roles))
+
+
+def _needs_commitment(person: Person | None, details: PersonDetails) -> bool:
+    """Whether they become a witness to the seed, or their copy went to another address."""
+    if WITNESSES.isdisjoint(details.roles):
+        return False
+    if person is None or WITNESSES.isdisjoint(person.roles):
+        return True
+    return (person.email or person.mobile) != (details.email or details.mobile)
 
 
 def _widens(person: Person | None, details: PersonDetails, sites: dict[str, int]) -> bool:

@@ -6,26 +6,23 @@ shows that there was once more.
 
 import re
 
-from ivrs.actions.core.audit import head_after
+from ivrs.actions.core.audit import HEAD_DIGITS, head_after, present_head
 from ivrs.actions.core.gateway import Work
 from ivrs.actions.core.notify import alert
 from ivrs.errors import Refusal
 from ivrs.store.audit import AuditEntry
 
-_DIGITS = 32
-
 
 def mail_head(work: Work, trial_id: str) -> None:
     trial = work.lock(trial_id)
-    head = f"{trial.audit_length}-{trial.audit_head[:_DIGITS]}"
-    alert(work, trial_id, "audit_head", head=head, entries=trial.audit_length)
+    alert(work, trial_id, "audit_head", head=present_head(trial), entries=trial.audit_length)
 
 
 def head_problem(work: Work, trial_id: str, head: str) -> str | None:
     """With the chain itself verified, a head that fits vouches for every entry up to it."""
-    parts = re.fullmatch(rf"([1-9][0-9]{{0,8}})-([0-9a-f]{{{_DIGITS}}})", head.strip().lower())
+    parts = re.fullmatch(rf"([1-9][0-9]{{0,8}})-([0-9a-f]{{{HEAD_DIGITS}}})", head.strip().lower())
     if parts is None:
-        raise Refusal(f"A head is a number, a hyphen and {_DIGITS} characters. Copy it again.")
+        raise Refusal(f"A head is a number, a hyphen and {HEAD_DIGITS} characters. Copy it again.")
     entry = work.session.get(AuditEntry, (trial_id, int(parts[1])))
     if entry is None:
         return (

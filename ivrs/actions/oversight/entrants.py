@@ -62,7 +62,12 @@ def require_intact(work: Work, part: Protocol) -> None:
     """Before its answers are decrypted: another ciphertext that was put there would be read too."""
     if part.section is None:
         require_intact_answers(work, part.id)
-        return
+    else:
+        require_intact_history(work, part)
+
+
+def require_intact_history(work: Work, part: Protocol) -> None:
+    """The same, for the answers as they were at each allocation and correction."""
     own = {"trial_id": part.id, "randomisation": part.randomisation}
     made = work.session.scalars(select(Allocation).filter_by(**own))
     if any(each.seal != allocation_seal(work.keys, each) for each in made):

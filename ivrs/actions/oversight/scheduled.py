@@ -4,6 +4,7 @@ import logging
 from collections.abc import Callable
 from contextlib import suppress
 from datetime import date
+from itertools import product
 
 from sqlalchemy import select
 
@@ -12,6 +13,7 @@ from ivrs.actions.oversight.alarm import raise_alarm, raise_bare_alarm
 from ivrs.actions.oversight.calls import close_lapsed
 from ivrs.actions.oversight.checkpoints import mail_head
 from ivrs.actions.oversight.verify import UNREADABLE, verify
+from ivrs.actions.setup.commitment import commit_late
 from ivrs.actions.setup.uploads import discard_lapsed
 from ivrs.actions.supply.resupply import resupply, warn_of_supply
 from ivrs.actions.supply.stock import warn_of_stock
@@ -37,13 +39,19 @@ def run_scheduled(gateway: Gateway) -> None:
         trials = work.session.scalars(select(Trial.id)).all()
         due = [(_daily, trial_id) for trial_id in trials if _due(work, trial_id)]
     failures = []
-    for task, trial_id in (*((_resupply, trial_id) for trial_id in trials), *due):
+    for task, trial_id in (*product((_commit, _resupply), trials), *due):
         try:
             task(gateway, trial_id)
         except Exception as error:  # one trial's trouble must not keep the others waiting
             failures.append(error)
     if failures:
         raise failures[0]
+
+
+def _commit(gateway: Gateway, trial_id: str) -> None:
+    """A program may have upgraded the database, and not the command that also does this."""
+    with suppress(*UNREADABLE):  # the daily check raises the alarm
+        commit_late(gateway, trial_id)
 
 
 def _resupply(gateway: Gateway, trial_id: str) -> None:

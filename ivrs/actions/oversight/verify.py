@@ -9,6 +9,7 @@ from functools import cache
 from sqlalchemy import exists, func, select
 from sqlalchemy.exc import NoResultFound
 
+from ivrs.actions.allocation.closing import closing_problems
 from ivrs.actions.allocation.envelopes import envelope_problems
 from ivrs.actions.allocation.lists import list_problems
 from ivrs.actions.core.access import operator
@@ -19,6 +20,7 @@ from ivrs.actions.oversight.present import present_problems
 from ivrs.actions.oversight.rederive import replay_problems
 from ivrs.actions.patients.code_breaks import audited_details, code_breaks
 from ivrs.actions.patients.subjects import target
+from ivrs.actions.setup.commitment import commitment_problems
 from ivrs.actions.setup.lines import lines_in, lines_of
 from ivrs.actions.setup.randomisations import arms_of
 from ivrs.actions.supply.kit_events import STATE
@@ -58,6 +60,8 @@ def verify(work: Work, trial_id: str) -> Verdict:
         chain_problems,
         _versions,
         _set_up,
+        commitment_problems,
+        closing_problems,
         replay_problems,
         _against_audit,
         _unblindings,

@@ -9,6 +9,8 @@ from ivrs.actions.core.audit import audit_change
 from ivrs.actions.core.gateway import Work
 from ivrs.actions.core.stale import Values, require_unchanged
 from ivrs.actions.setup.recovery import keep_off, reopen
+from ivrs.errors import Conflict
+from ivrs.protocol.catalogue import refusal
 from ivrs.store.people import Person
 from ivrs.store.randomisations import MAIN
 from ivrs.store.sites import Site
@@ -25,6 +27,8 @@ def change_settings(
 ) -> None:
     actor.require(Can.MANAGE)
     trial = admit(work, actor)
+    if randomising:
+        require_unclosed(work, trial.id)
     if randomising and trial.recovery is not None:
         reopen(work, actor, reason)
     elif randomising is False and trial.recovery is not None:
@@ -36,6 +40,11 @@ def change_settings(
     audit_change(work, actor, "change_settings", "settings", before, after, reason)
     for name, value in after.items():
         setattr(trial, name, value)
+
+
+def require_unclosed(work: Work, trial_id: str) -> None:
+    if work.trial(trial_id).closed_at is not None:
+        raise refusal(Conflict, "trial_closed")
 
 
 def seed_of(work: Work, trial_id: str, randomisation: str = MAIN) -> bytes:

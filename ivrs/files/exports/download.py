@@ -2,16 +2,18 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from itertools import chain
 
 from ivrs.actions.core.access import Actor, Can
 from ivrs.actions.core.audit import audit
 from ivrs.actions.core.gateway import Gateway
 from ivrs.actions.oversight.entrants import part_named
+from ivrs.actions.setup.commitment import commit_seed
 from ivrs.errors import Denied, NotFound, Refusal
 from ivrs.files import archives, stata
 from ivrs.files.datasets import Dataset, dictionary
 from ivrs.files.delimited import csv_chunks
-from ivrs.files.exports import records, workbook
+from ivrs.files.exports import records, trial_archive, workbook
 from ivrs.files.exports.allocations import allocations
 from ivrs.files.exports.kits import kits
 from ivrs.files.exports.view import View
@@ -26,6 +28,7 @@ EXPORTS = {
     "dictionary": "Data dictionary",
     "workbook": "Statistician's workbook",
     "all": "Everything, as a zip with checksums",
+    "archive": "Archive, with a checker of every allocation",
 }
 FORMATS = {
     "csv": "CSV",
@@ -48,8 +51,10 @@ _DATASETS: dict[str, Callable[[View], Dataset]] = {
     "calls": records.calls,
     "audit": records.audit,
 }
-_HAVE_ARMS = ("allocations", "kits", "dictionary", "workbook", "all")
-_HAVE_ANSWERS = ("allocations", "dictionary", "all")
+_HAVE_ARMS = ("allocations", "kits", "dictionary", "workbook", "all", "archive")
+_HAVE_ANSWERS = ("allocations", "dictionary", "all", "archive")
+_ONLY_UNBLINDED = ("workbook", "archive")
+_ZIPPED = ("all", "archive")
 
 
 @dataclass(frozen=True)
@@ -62,6 +67,10 @@ class Offer:
     unblinded: bool
     decrypt: bool
     randomisations: tuple[str, ...] = ()  # to choose from, if there are several
+
+    @property
+    def only_unblinded(self) -> bool:
+        return self.name in _ONLY_UNBLINDED
 
 
 @dataclass(frozen=True)
@@ -78,20 +87,20 @@ def _may_unblind(actor: Actor) -> bool:
 
 
 def _formats(name: str) -> tuple[str, ...]:
-    return ("xlsx",) if name == "workbook" else tuple(FORMATS)
+    return {"workbook": ("xlsx",), "archive": ("csv",)}.get(name, tuple(FORMATS))
 
 
 def suffix_of(name: str, file_format: str = "") -> str:
     """How the name of an export's file ends. Stata's data and .do file come as a zip."""
-    return "zip" if name == "all" or file_format == "do" else file_format or _formats(name)[0]
+    return "zip" if name in _ZIPPED or file_format == "do" else file_format or _formats(name)[0]
 
 
 def offers(protocol: Protocol, actor: Actor) -> list[Offer]:
-    """What is worth listing for this actor. The workbook must be asked for unblinded."""
+    """What is worth listing for this actor."""
     unblinded = _may_unblind(actor)
     private = any(q.encrypt for part in protocol.parts.values() for q in part.questions)
     decrypt = actor.can(Can.READ_PRIVATE) and private
-    absent = {"kits": not protocol.has_kits, "workbook": not unblinded}
+    absent = {"kits": not protocol.has_kits} | dict.fromkeys(_ONLY_UNBLINDED, not unblinded)
     several = tuple(protocol.parts) if protocol.randomisations else ()
     return [
         Offer(
@@ -129,10 +138,10 @@ def export(
     file_format = file_format or _formats(name)[0]
     if file_format not in _formats(name):
         raise NotFound(f"The {name} export comes as {', '.join(_formats(name))}.")
-    if (unblinded or name == "workbook") and not _may_unblind(actor):
+    if (unblinded or name in _ONLY_UNBLINDED) and not _may_unblind(actor):
         raise Denied("Only the trial's statistician can have an unblinded export.")
-    if name == "workbook" and not unblinded:
-        raise Denied("The workbook shows every arm and score. Ask for it with --unblinded.")
+    if name in _ONLY_UNBLINDED and not unblinded:
+        raise Denied(f"The {name} shows every arm and score. Ask for it with --unblinded.")
     if decrypt and not actor.can(Can.READ_PRIVATE):
         raise Denied("Your role cannot read encrypted answers.")
     if randomisation and name != "allocations":
@@ -142,6 +151,9 @@ def export(
         if randomisation:
             part = part_named(work.protocol(actor.trial), randomisation)
             asked["randomisation"] = randomisation = part.randomisation
+        if name == "archive":
+            commit_seed(work, actor)
+            asked["seed"] = work.trial(actor.trial).closed_at is not None
         audit(work, actor, "export", name, after=asked)
 
     def chunks() -> Iterator[bytes]:
@@ -165,9 +177,13 @@ def _write(view: View, name: str, file_format: str, mark: bool) -> Iterable[byte
         has_kits = view.protocol.has_kits
         every = [make(view) for key, make in _DATASETS.items() if key != "kits" or has_kits]
         every += map(allocations, view.further)
-        datasets = [*(every if name == "all" else ()), dictionary(every)]
+        every += trial_archive.evidence(view) if name == "archive" else ()
+        datasets = [*(every if name in _ZIPPED else ()), dictionary(every)]
     zipped = suffix_of(name, file_format) == "zip"
-    files = (file for dataset in datasets for file in _files(dataset, file_format, mark or zipped))
+    marked = (mark or zipped) and name != "archive"  # which is for programs to read
+    files = (file for dataset in datasets for file in _files(dataset, file_format, marked))
+    if name == "archive":
+        return archives.zip_chunks(chain(trial_archive.documents(view), files))
     return archives.zip_chunks(files) if zipped else next(files)[1]
 
 

@@ -19,6 +19,7 @@ from ivrs.actions.core.slices import changed_meanwhile, cut, write_slices
 from ivrs.actions.patients.subjects import decrypted, existing, folded
 from ivrs.actions.setup import partial_history
 from ivrs.actions.setup.sites import all_sites
+from ivrs.actions.setup.trials import require_unclosed
 from ivrs.actions.supply.needs import dispensings_of
 from ivrs.errors import Conflict, Denied, Refusal
 from ivrs.files import cells, dates
@@ -115,6 +116,7 @@ def import_allocations(gateway: Gateway, actor: Actor, data: bytes, options: Opt
         actor = replace(actor, confirmed=True)
     actor.require_present()
     with gateway.read() as work:
+        require_unclosed(work, actor.trial)
         protocol, sites = work.protocol(actor.trial), all_sites(work, actor.trial)
         recovering = work.trial(actor.trial).recovery is not None
     table = scan(data, _columns(protocol, sites, recovering), options)

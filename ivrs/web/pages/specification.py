@@ -11,6 +11,7 @@ import engine
 from ivrs.actions.core.access import ROLES, Can, permissions_of
 from ivrs.actions.core.stale import changes_since
 from ivrs.actions.setup import specification as design
+from ivrs.actions.setup.commitment import commitment_of
 from ivrs.actions.setup.lines import numbers_of
 from ivrs.actions.setup.trials import change_settings
 from ivrs.dialogue.script import call_script, sheet_for
@@ -57,6 +58,7 @@ def specification(visit: TrialVisit) -> Response:
             )
             for name, part in visit.protocol.parts.items()
         ],
+        commitment=commitment_of(work, actor.trial),
         versions=design.versions(work, actor),
         formats=_formats(visit),
         roles={role: permissions_of(work, actor.trial, [role]) for role in ROLES},

@@ -48,8 +48,8 @@ TAMPERING = {
     "DELETE FROM audit_entries WHERE sequence = 5": "entries 5 to 5 have been removed",
     "DELETE FROM audit_entries WHERE action = 'mark_in_error'; "
     "UPDATE trials SET audit_length = audit_length - 1": "not its recorded head",
-    f"INSERT INTO audit_entries SELECT {COPY.format('22')} FROM audit_entries "
-    f"WHERE {OURS} AND sequence = 5": "entry 22 has been changed or inserted",
+    f"INSERT INTO audit_entries SELECT {COPY.format('23')} FROM audit_entries "
+    f"WHERE {OURS} AND sequence = 5": "entry 23 has been changed or inserted",
 }
 
 

@@ -253,6 +253,7 @@ def test_reminders_go_to_the_present_administrators_who_also_hear_the_all_clear(
     scene = night()
     sent(scene), scene.wait(120)
     scene.world.do("201", save_people, [person("202", "Bo Lim", "admin", email="")])
+    assert ["commitment" in m.body for m in scene.wait()] == [True]
     scene.world.do("202", set_suspended, "201", True)
     assert sorted(m.to for m in scene.wait(120)) == [mobile_of("202"), URI]
     scene.world.text("ok", "401")
