@@ -81,6 +81,8 @@ def _next_edition(
 
 
 def _invite(sample: "Sample", here: "Installation", phone: str, pin: str) -> None:
+    from ivrs.sandbox.invented import hints
+
     protocol = sample.protocol
     for warning in warnings(protocol):
         click.echo(f"Warning: {warning}")
@@ -88,6 +90,8 @@ def _invite(sample: "Sample", here: "Installation", phone: str, pin: str) -> Non
     roles = {person["role"]: person["email"] for person in reversed(sample.people)}
     accounts = "".join(f"\n{'':17}{email} ({role})" for role, email in reversed(roles.items()))
     dialling = f"investigator number 101, PIN {pin}" if protocol.phone else "it has no phone line"
+    with here.gateway.read() as work:
+        dialling += "".join(f"\n{'':17}{hint}" for hint in hints(work, protocol))
     click.echo(
         f"Phone and inbox  {phone}\n"
         f"                 {dialling}\n"

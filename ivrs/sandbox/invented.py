@@ -1,24 +1,35 @@
 """Made-up sites, people, kits and lists, so that any trial file can be tried at once."""
 
+import re
 import secrets
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from datetime import timedelta
 from itertools import islice, product, zip_longest
+
+from sqlalchemy import select
 
 from ivrs.actions.allocation.lists import ListRow, add_list, allowed_levels
 from ivrs.actions.allocation.loading import load_trial
 from ivrs.actions.core.access import Actor, operator
 from ivrs.actions.core.gateway import Gateway, Work
 from ivrs.actions.identity.accounts import new_password, set_password
+from ivrs.actions.setup.sites import find_site
 from ivrs.actions.supply.code_list import KitDetails, add_kits
 from ivrs.actions.supply.kit_codes import make_up_kits
 from ivrs.actions.supply.kit_view import shares
+from ivrs.actions.supply.screening import register
+from ivrs.errors import Conflict
 from ivrs.files.delimited import csv_chunks
 from ivrs.files.imports import Options, import_sites, import_users
-from ivrs.protocol import Protocol
+from ivrs.protocol import Protocol, parse_protocol
 from ivrs.protocol.condition_checks import named_places
 from ivrs.protocol.definition import RUN_IN
+from ivrs.protocol.keyed_subjects import sample_subject
 from ivrs.sandbox.sample_trial import PIN, Sample
+from ivrs.store.kits import Kit
+from ivrs.store.screenings import Screening
 
 DOSES = 10  # of each arm and type, at each site
 _LEAST_SITES, _MOST_SITES, _MOST_STRATA, _ROUNDS = 2, 20, 2000, 10
@@ -32,6 +43,37 @@ _OTHERS = (
 
 
 def set_up(gateway: Gateway, text: str, password: str) -> Sample:
+    """If patients must wait in screening, all this is done early enough for some to be ready."""
+    clock, screening = gateway.clock, parse_protocol(text).screening
+    if screening and screening.days:
+        gateway.clock = lambda: clock() - timedelta(days=screening.days + 1)
+    try:
+        return _set_up(gateway, text, password)
+    finally:
+        gateway.clock = clock
+
+
+def hints(work: Work, protocol: Protocol) -> Iterator[str]:
+    """What the first investigator must know to randomise somebody, and could not guess."""
+    if protocol.screening:
+        ready = select(Screening.identifier).filter_by(trial_id=protocol.id).order_by(Screening.id)
+        if names := work.session.scalars(ready).all():
+            yield f"screened and ready to randomise: {', '.join(names)}"
+    elif not protocol.subject.numbering and (names := _subjects(protocol)):
+        yield f"subject numbers such as {names[0]}"
+    if protocol.pack_first:
+        site = find_site(work, operator(protocol.id), _sites(protocol)[0]["site"])
+        packs = select(Kit.code).filter_by(site_id=site.id).order_by(Kit.block, Kit.code)
+        yield f"the next packs in the box: {', '.join(work.session.scalars(packs.limit(4)))}"
+
+
+def _subjects(protocol: Protocol) -> list[str]:
+    first = sample_subject(protocol.subject.pattern) or ""
+    alike = dict.fromkeys([first, *(first[:-1] + digit for digit in "1234")])
+    return [each for each in alike if first and re.fullmatch(protocol.subject.pattern, each)]
+
+
+def _set_up(gateway: Gateway, text: str, password: str) -> Sample:
     with gateway.write() as work:
         protocol = load_trial(work, text).protocol
     actor, sites = operator(protocol.id), _sites(protocol)
@@ -45,6 +87,9 @@ def set_up(gateway: Gateway, text: str, password: str) -> Sample:
                 _stock(work, actor, part, [site["site"] for site in sites])
             if part.method.kind == "list" and not part.is_closed:
                 add_list(work, actor, _list(work, part), randomisation=part.randomisation)
+        for subject in _subjects(protocol) if protocol.screening else ():
+            with suppress(Conflict):  # the file may allow nobody in at present
+                register(work, actor, sites[0]["site"], subject)
         for person in people:
             set_password(work, person["email"], hashed)
     return Sample(protocol, people, password)

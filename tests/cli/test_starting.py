@@ -16,6 +16,7 @@ import requests
 from click.testing import CliRunner
 from jsonschema import Draft202012Validator
 
+from ivrs.actions.allocation.randomise import randomise
 from ivrs.cli import main
 from ivrs.protocol import read_protocol
 from ivrs.protocol.schema import trial_file_schema
@@ -146,3 +147,21 @@ def ring(phone, sex="Sex?"):
         assert heard.replace("Sex?", sex).lower() in call["said"].lower()
         call = requests.post(f"{phone}/press", json={"sid": call["sid"], "keys": keys}).json()
     return call["said"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["ascend", "crash-3"])
+def test_a_rehearsal_says_what_its_caller_could_not_guess(empty_world, name):
+    world, text = empty_world, (ROOT / f"config/examples/{name}.toml").read_text()
+    protocol = invented.set_up(world.gateway, text, "a long enough password").protocol
+    world.trial = protocol.id
+    with world.gateway.read() as work:
+        given = list(invented.hints(work, protocol))[-1].split(": ")[1].split(", ")
+    if name == "ascend":
+        answers = {"vascular": "no", "sex": "Male", "age": "60"}
+        assert world.do("101", randomise, site="01", subject=given[0], answers=answers).kits
+    else:
+        first = next(site.id for site in world.rows(Site) if site.identifier == "01")
+        assert given == ["101", "102", "103", "104"]
+        assert {kit.site_id for kit in world.rows(Kit) if kit.code in given} == {first}
+    assert world.problems() == []
