@@ -128,6 +128,8 @@ def one_of(options: Iterable[str], synonyms: Iterable[tuple[str, str]] = ()) -> 
         if cell in options:
             return str(cell)
         found = meanings.get(fold(cell), set())
+        if not found and isinstance(cell, ExcelNumber):  # the choice 5, shown as "5 mg"
+            found = meanings.get(cell.stored, set())
         if len(found) != 1:
             more = " and others" if len(options) > 12 else ""
             raise BadCell(f"is not known. Use one of: {', '.join(options[:12])}{more}")

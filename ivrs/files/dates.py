@@ -2,12 +2,10 @@
 
 import re
 from calendar import monthrange
-from contextlib import suppress
-from datetime import date, datetime, time, timedelta, timezone, tzinfo
-from typing import Literal
-from zoneinfo import ZoneInfo
+from datetime import UTC, date, datetime, time, timedelta
 
 from ivrs.files.cells import BadCell, ByColumn, DateOrder, Evidence, ExcelDate, Parser, is_missing
+from ivrs.files.zones import zone_named
 from ivrs.protocol.answers import tidy
 
 LOCAL = " local"  # ends a time that is the site's own
@@ -144,37 +142,17 @@ def _expiries(evidence: Evidence) -> Parser:
     return parse
 
 
-def _zone(note: str) -> tzinfo | Literal["local"] | None:
-    """That which a heading names."""
-    if found := re.search(r"(?:UTC|GMT|^) ?([-+−])(\d\d?):?([0-5]\d)?\b", note):
-        east = timedelta(hours=min(int(found[2]), 23), minutes=int(found[3] or 0))
-        return timezone(east if found[1] == "+" else -east)
-    if re.search(r"\b(local|locale|site)\b", note, re.IGNORECASE):
-        return "local"
-    if re.search(r"\b(utc|gmt|z)\b", note, re.IGNORECASE):
-        return None
-    if found := re.search(r"[A-Z][a-z]{3,}/[A-Z][A-Za-z_/-]+", note):
-        with suppress(ValueError, OSError, KeyError):
-            return ZoneInfo(found[0])
-    if re.search(
-        r"\b[A-Z]{1,3}T\b|(?<!and )(?<!& )\b(?<=\w )[Tt]ime\b|[Ee]astern|[Pp]acific", note
-    ):
-        raise BadCell(
-            "names a time zone that has no one meaning. In its brackets put UTC, local, an offset "
-            "such as UTC-5, or a name such as America/New_York"
-        )
-    return None
-
-
 def _moments(evidence: Evidence) -> Parser:
-    read_day, zone = _days(evidence), _zone(evidence.note)
+    read_day = _days(evidence)
+    clocks = (_split(cell)[1] for cell in evidence.cells)
+    zone = zone_named(evidence.note) if any(each and not each[5] for each in clocks) else None
 
     def parse(cell: str) -> str:
         value, clock = read_day(cell), _split(cell)[1]
         if not value or clock is None:
             return value
         at = datetime.combine(date.fromisoformat(value), _time(clock))
-        if at.tzinfo or zone is None:
+        if at.tzinfo or zone in (None, UTC):
             return at.isoformat()
         return at.isoformat() + LOCAL if zone == "local" else at.replace(tzinfo=zone).isoformat()
 

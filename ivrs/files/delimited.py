@@ -50,7 +50,7 @@ def readings(data: bytes) -> Iterator[tuple[str, Iterator[Record]]]:
 
 def _with_row_names(text: str, delimiter: str) -> str:
     """R numbers its rows in quotes, and gives that column no heading, not even an empty one."""
-    if found := re.match(r'(".*)\n("[0-9]+".*)', text):
+    if found := re.match(r'(".*)\n("[1-9][0-9]*".*)', text):
         with suppress(csv.Error, ValueError):
             header, row = csv.reader(found.groups(), delimiter=delimiter)
             if len(row) == len(header) + 1 and row[-1]:

@@ -59,10 +59,14 @@ def find_tables(
     if not readings:
         raise next(iter(failures), _no_header(tops, columns, remedy))
     whole = [reading for reading in readings if not reading.header.missing(columns)]
-    best = max(whole or readings, key=lambda r: (len(r.header.places), len(r.header.headings)))
+    aside = {column.name for column in columns if column.aside}
+
+    def held(reading: Reading) -> set[str]:
+        return reading.header.places.keys() - aside
+
+    best = max(whole or readings, key=lambda r: (len(held(r)), len(r.header.headings)))
     # A cover sheet can have a word or two that pass for headings.
-    most = len(best.header.places)
-    chosen = [r for r in whole if workbook and 2 * len(r.header.places) > most] or [best]
+    chosen = [r for r in whole if workbook and 2 * len(held(r)) > len(held(best))] or [best]
     for reading in chosen:
         if problems := list(reading.header.problems(columns, remedy)):
             raise Problems(problems)
@@ -113,7 +117,7 @@ def _no_header(tops: Sequence[list[Record]], columns: Sequence[Column], remedy: 
     top = [written for _, written in max(tops, key=lambda each: len(each[0][1]), default=[])]
     first = list(filter(None, top[0])) if len(top) == 2 else []
     if len(first) > 1 and not re.search(r"\d", "".join(first)) and set(first).isdisjoint(top[1]):
-        found = unused(first, remedy, (needed or [columns[0].name])[0])
+        found = unused(first, columns, remedy, (needed or [columns[0].name])[0])
         return Refusal(f"The file's first row does not name the columns: {names}.{found}")
     return Refusal(f"The file has no header row. Its first row should name the columns: {names}.")
 

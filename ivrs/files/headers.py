@@ -19,7 +19,8 @@ class Column:
     Its cells must be filled unless it is `optional` or `blank`. No message shows a `secret` cell.
     `fallbacks` are vaguer than `synonyms`, and count only if no other heading fits. With `heading`,
     the user has said which column it is, and no other will do. One that is `aside` only helps to
-    check the others, so its heading is never at fault.
+    check the others, so its heading is never at fault. `values` are what its cells hold, where a
+    row of them must never be taken for headings, or quoted as such.
     """
 
     name: str
@@ -31,11 +32,17 @@ class Column:
     fallbacks: tuple[str, ...] = ()
     heading: str = ""
     aside: bool = False
+    values: tuple[str, ...] = ()
 
 
 def heading_key(heading: str) -> str:
     """The same for "Kit code", "kit_code" and "kitCode"."""
     return re.sub(r"[\W_]", "", fold(heading[:_LONGEST_HEADING]))
+
+
+def is_value(cell: str, columns: Sequence[Column]) -> bool:
+    """Such as an arm, which may well be called "Treatment"."""
+    return any(fold(cell) == fold(each) for column in columns for each in column.values)
 
 
 @dataclass(frozen=True)
@@ -62,7 +69,7 @@ class Header:
         for column in self.missing(columns):
             yield (
                 f'Row {self.row}: there is no "{column.heading or column.name}" column. '
-                f"Add it, or rename it.{unused(self.unknown, remedy, column.name)}"
+                f"Add it, or rename it.{unused(self.unknown, columns, remedy, column.name)}"
             )
         for name, places in self.places.items():
             if len(places) > 1 and any(column.name == name for column in columns):
@@ -78,8 +85,9 @@ class Header:
                 )
 
 
-def unused(headings: Sequence[str], remedy: str, name: str) -> str:
-    if not headings:
+def unused(headings: Sequence[str], columns: Sequence[Column], remedy: str, name: str) -> str:
+    """Nothing is quoted from a row that may be data, with an arm or a PIN in it."""
+    if not headings or any(is_value(h, columns) or re.search(r"\d{4}", h) for h in headings):
         return ""
     quoted = ", ".join(f'"{cells.text(each[:40])}"' for each in headings[:_MOST_QUOTED])
     rest = " and more" * (len(headings) > _MOST_QUOTED)
@@ -106,4 +114,10 @@ def match_header(row: int, headings: list[str], columns: Sequence[Column]) -> He
         name = loose.get(bare) or vague.get(bare)
         if name and name not in named and place not in used:
             places.setdefault(name, []).append(place)
-    return Header(row, headings, places)
+    known = [headings[place] for found in places.values() for place in found]
+    header = Header(row, headings, places)
+    if len(known) == 1 and is_value(known[0], columns):
+        others = header.unknown  # "id, Treatment" is a header, and "2, Treatment" is not
+        if not others or not all(re.match(r"\D\D|\D$", each) for each in others):
+            return Header(row, headings, {})
+    return header

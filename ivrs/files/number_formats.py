@@ -11,6 +11,7 @@ UNSHOWABLE = "#UNSHOWABLE!"
 # Excel keeps 15 digits, and writes zeros in place of the rest.
 _EXACT_BELOW = 10**15
 _TOKEN = re.compile(r'"[^"]*"|\[[^\]]*\]|[\\_*].|General|E[-+]|.', re.DOTALL | re.IGNORECASE)
+_CONDITION = re.compile(r"\[([<=>]+) ?(-?\d+\.?\d*)\]")
 _DIGITS = ("0", "#", "?")
 
 
@@ -43,6 +44,8 @@ def _sections(form: str) -> list[list[str]]:
     for token in _TOKEN.findall(form):
         if token == ";":
             sections.append([])
+        elif sign := re.match(r"\[\$([^-\]]+)", token):  # a currency's, which can be any text
+            sections[-1].append(f'"{sign[1]}"')
         elif token[0] not in "_*[" or token[1:2] in ("<", ">", "="):
             sections[-1].append(token)
     return sections
@@ -56,13 +59,25 @@ def _text(text: str, form: str) -> str:
     return "".join(text if each == "@" else _literal(each) for each in _sections(form)[-1])
 
 
+def _section_for(value: float, sections: list[list[str]]) -> list[str] | None:
+    """A section may begin with a condition, as in [<100]."""
+    if not any(token[0] == "[" for section in sections for token in section):
+        return sections[2] if value == 0 and len(sections) > 2 else sections[0]
+    for section in sections:
+        found = [_CONDITION.fullmatch(token) for token in section if token[0] == "["]
+        signs = ("<", "=", ">")
+        if all(
+            c and signs[1 + (value > float(c[2])) - (value < float(c[2]))] in c[1] for c in found
+        ):
+            return [token for token in section if token[0] != "["]
+    return None
+
+
 def _number(value: float, stored: str, form: str) -> str:
     """A format such as "K"0000 shows 12 as K0012, and that is what is printed on the kit.
     Rounding and grouped thousands are left out, since they hide or add nothing that is meant."""
-    sections = _sections(form)
-    if any(token[0] == "[" for section in sections for token in section):
-        return UNSHOWABLE if '"' in form or "\\" in form else stored
-    tokens = sections[2] if value == 0 and len(sections) > 2 else sections[0]
+    if (tokens := _section_for(value, _sections(form))) is None:
+        return UNSHOWABLE
     places = [at for at, token in enumerate(tokens) if token.lower() in (*_DIGITS, "general")]
     if "%" in tokens:
         return f"{value * 100:.12g}%"
@@ -76,6 +91,9 @@ def _number(value: float, stored: str, form: str) -> str:
         each.upper() not in (".", ",", "/", "E+", "E-") for each in figures
     ):
         body = _spread(stored, figures) if figures[0] in _DIGITS else stored
+    elif "." in stored and (zeros := re.fullmatch(r"#*(0+)\.(0+)", "".join(figures))):
+        whole, part = stored.split(".")  # subject 01.010 is not 1.01
+        body = f"{whole.zfill(len(zeros[1]))}.{part.ljust(len(zeros[2]), '0')}"
     return "".join([*map(_literal, before), body, *map(_literal, after)]).strip()
 
 

@@ -109,8 +109,9 @@ def _ods_cell(cell: Any) -> str:
         return str(cell.get(f"{_OFFICE}boolean-value")).upper()
     if kind in ("float", "percentage", "currency"):
         stored = as_stored(float(cell.get(f"{_OFFICE}value")))
-        merely_rounded = re.fullmatch(r"-?\d*([.,]\d+)+|", text) or not stored.isdigit()
-        return ExcelNumber.of(stored if merely_rounded and "%" not in text else text, stored)
+        merely_rounded = re.fullmatch(r"-?\d*([.,]\d+)+|", text)
+        padded = "." in stored and re.fullmatch(rf"0*{re.escape(stored)}0*", text)
+        return ExcelNumber.of(stored if merely_rounded and not padded else text, stored)
     return text
 
 

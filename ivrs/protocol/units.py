@@ -30,8 +30,13 @@ _SPELLINGS = [
     )
 ]
 UNITS = frozenset[str]().union(*_SPELLINGS)
-_ALSO = {"in", "ft", "feet", "oz", "°f", "f", "fahrenheit", "kpa", "mmhg", "mcg", "μg", "l", "dl"}
-_PER = re.compile(r"[a-zμ]{1,5}/(?:[dmμ]?l|mol|min|h|kg|m|mm)(?:/.*)?")
+_ALSO = {"in", "ft", "feet", "oz", "°f", "f", "fahrenheit", "kpa", "mmhg", "ug", "l", "dl"}
+_PER = re.compile(r"[a-z]{1,5}/(?:[dmu]?l|mol|min|h|kg|mm?[23]?)(?:/.*)?")
+# These say when or how much, and are no unit: "day 0", "at 6 months", "on day of entry", "min 18".
+_WHEN = re.compile(
+    r"(?<![/\w])(?:(?:day|week|month|year|hour|min|[dwm])(?: ?\d+| of\b)|per \w+"
+    r"|(?:at|after|within|over|last|past) \d+[- ]?[a-z]+|\d+[- ]?(?:h|hours?|months|weeks)\b)"
+)
 _MEASURE = re.compile(r"((?:[-+<≥] ?|>= ?|[0-9.,]+-<?)?[0-9.,]*[0-9]\+?) ?([^-+0-9 .,].*)")
 
 
@@ -77,13 +82,19 @@ def unit_of(question: Question) -> str:
     return next(iter(question.unit.values()), "") or max(_units(question), key=len, default="")
 
 
+def _spelt(text: str) -> str:
+    """The same for kg/m² and kg/m^2, and for µmol and umol."""
+    plain = as_compared(text).translate(str.maketrans("²³μ", "23u", "^"))
+    return re.sub(r"\bmcg", "ug", plain)
+
+
 def names_another_unit(text: str, unit: str) -> bool:
     """Whether a heading's bracket, say, names a unit and does not name this one."""
-    own = {each.replace(" ", "") for each in _family(as_compared(unit))}
-    plain = as_compared(text)
-    words = {plain.replace(" ", ""), *re.findall(r"(?:[^\W\d]|[%°/])+", plain)}
-    # "day 0" is a visit, and "w" or "y" could be anything.
-    visit = re.search(r"[a-z] ?\d", plain) and "/" not in plain
+    own = {_spelt(each).replace(" ", "") for each in _family(as_compared(unit))}
+    plain = _WHEN.sub("", _spelt(text)).strip(" ,")
+    words = {plain.replace(" ", ""), *re.findall(r"(?:[^\W\d]|[%°/])+(?:[23]\b)?", plain)}
+    # Among other words, "w" or "y" could be anything.
     units = {w for w in words if (w in UNITS | _ALSO and len(w) > 1) or _PER.fullmatch(w)}
     units = units - {"in", "an"} | {plain} & (UNITS | _ALSO)
-    return bool(unit and units) and not visit and words.isdisjoint(own)
+    rate = unit.lower() == "bpm" and plain.endswith("/min")
+    return bool(unit and units) and not rate and words.isdisjoint(own)

@@ -18,12 +18,15 @@ from tests.world import BLIND, OPEN
     [
         (
             "kg",
-            ["kg", "Kilos", "kg, at day 0", "baseline", "day 1", "", "in clinic"],
-            ["lb", "g", "in lbs", "st"],
+            ["kg", "Kilos", "kg, at day 0", "baseline", "day 1", "", "in clinic", "at 6 months"],
+            ["lb", "g", "in lbs", "st", "lb, visit 1", "lb at day 0"],
         ),
         ("mmol/L", ["mmol/l", "fasting", "y/n"], ["mg/dL", "µmol/L"]),
         ("years", ["yrs", "y", "at entry"], ["months", "d"]),
         ("cm", ["cm"], ["in", "m", "ft"]),
+        ("µmol/L", ["umol/L", "on day of entry"], ["mmol/L"]),
+        ("kg/m²", ["kg/m2", "kg/m^2"], ["kg"]),
+        ("bpm", ["beats/min"], []),
         ("", ["lb"], []),
     ],
 )
@@ -38,20 +41,31 @@ def test_another_unit_is_told_from_a_remark(unit, same, other):
         ("date and time", "2035-03-04T02:30:00"),
         ("local time", "2035-03-04T02:30:00 local"),
         ("UTC+5:30", "2035-03-04T02:30:00+05:30"),
+        ("utc + 2", "2035-03-04T02:30:00+02:00"),
+        ("UTC–5", "2035-03-04T02:30:00-05:00"),
+        ("CET, UTC+1", "2035-03-04T02:30:00+01:00"),
+        ("Etc/GMT+5", "2035-03-04T02:30:00-05:00"),
+        ("europe/paris", "2035-03-04T02:30:00+01:00"),
+        ("UTC, as sent by site", "2035-03-04T02:30:00"),
+        ("24-hour time", "2035-03-04T02:30:00"),
+        ("DD-MM-YYYY HH:MM", "2035-03-04T02:30:00"),
         ("GMT-5", "2035-03-04T02:30:00-05:00"),
         ("America/New_York", "2035-03-04T02:30:00-05:00"),
     ],
 )
 def test_a_time_is_in_the_zone_that_its_heading_names(note, read):
-    assert values(f"at ({note})\n2035-03-04 02:30".encode(), [Column("at", dates.moment)]) == [
+    assert values(f'"at ({note})"\n2035-03-04 02:30'.encode(), [Column("at", dates.moment)]) == [
         [read]
     ]
 
 
-@pytest.mark.parametrize("note", ["EST", "IST", "UK time"])
+@pytest.mark.parametrize(
+    "note", ["EST", "IST", "UK time", "est", "MSK", "GMT/BST", "London", "Europe/Londn", "UTC+5.5"]
+)
 def test_a_zone_with_no_one_meaning_is_refused(note):
     data = f"at ({note})\n2035-03-04 02:30".encode()
     assert "names a time zone" in refusal(read_table, data, [Column("at", dates.moment)])
+    assert values(data + b"-05:00", [Column("at", dates.moment)]) == [["2035-03-04T02:30:00-05:00"]]
 
 
 def test_a_heading_can_give_the_order_of_a_date_but_not_another_meaning_to_a_code():
@@ -106,3 +120,29 @@ def test_a_kit_that_expires_in_a_month_is_good_until_its_last_day(world, load):
     unknown = load(world, "kit", "code,Contents\nK9,Placebo").stderr
     assert '"Contents"' in unknown and '--column "arm=HEADING"' in unknown
     assert "another unit" in load(world, "kit", "code,arm,Buffer (weeks)\nK9,Placebo,2").stderr
+
+
+ARM = Column("arm", synonyms=("treatment",), values=("Treatment", "Control"))
+
+
+def test_an_arm_called_treatment_is_not_taken_for_a_heading():
+    assert values(b"arm\nTreatment\nControl\nTreatment", [ARM]) == [
+        ["Treatment"],
+        ["Control"],
+        ["Treatment"],
+    ]
+    assert values(b"id,Treatment\n1,Treatment", [ARM]) == [["Treatment"]]
+    for data in (b"Treatment\nControl\nTreatment", b"1,Control\n2,Treatment\n3,Control"):
+        assert "no header row" in refusal(read_table, data, [ARM])
+
+
+def test_no_arm_or_pin_is_quoted_as_a_heading():
+    columns = [Column("code"), ARM, Column("pin", optional=True, secret=True)]
+    for data in (b"Female,Control\nMale,Other", b"arm,Control\ncode,K1", b"pin,246810\ncode,1"):
+        said = refusal(read_table, data, columns)
+        assert "Control" not in said and "246810" not in said
+
+
+def test_a_column_with_no_heading_is_not_taken_for_row_names():
+    data = b'"site","name"\n"01","Leeds","Ward 3"'
+    assert "more cells than the header" in refusal(read_table, data, COLUMNS[:2])

@@ -4,7 +4,9 @@ import random
 
 import pytest
 
-from ivrs.actions.allocation.lists import withdraw_unused
+from ivrs.actions.allocation import lists
+from ivrs.actions.allocation.lists import ListRow, check_list, extend_in_slices, withdraw_unused
+from ivrs.actions.core.access import operator
 from ivrs.errors import Conflict, Denied
 from ivrs.files.imports.list_checks import BLOCK, SEQUENCE, faults
 from ivrs.files.table import Row
@@ -48,6 +50,8 @@ def test_each_way_of_spoiling_a_list_is_named():
     assert "ratio of 1:1" in found(["A" * 40])
     assert "ratio of 1:1" in found([joined(blocks(chance, {"A": 1, "B": 2}, 10, [2]))])
     assert "ratio of 2:1" in found([joined(blocks(chance, EVEN, 15, [2]))], {"A": 2, "B": 1})
+    assert "in the stratum that starts here" in found(["A" * 20, "B" * 20])
+    assert "repeats one block" in found(["ABBA" * 25])
     assert "own sequence" in found(["AABB"], sequence=[2, 4, 1, 3])
     assert "own sequence" in found(["AABB"], sequence=[1, 2, 2, 1], block=[1, 1, 2, 2])
     assert (
@@ -98,4 +102,25 @@ def test_unused_rows_can_be_withdrawn_and_another_list_put_in_their_place(world,
     assert "withdrawn: 2." in world.ivrs("list", "withdraw", "colon", "--reason", "Again").stdout
     assert "2 added" in load(world, "list", listed("Levamisole", "Levamisole"), "--append").stdout
     assert [world.randomise(s).arm for s in ("1002", "1003")] == ["Levamisole"] * 2
+    assert world.problems() == []
+
+
+def test_a_withdrawal_stops_an_import_that_would_leave_a_gap(world, load):
+    load(world.set_up(LISTED), "list", listed("Levamisole", "Observation"))
+    actor, more = operator(world.trial), [ListRow({"sex": "Female", "age": "60+"}, "Observation")]
+    with world.gateway.read() as work:
+        extension = check_list(work, actor, more, append=True)
+    world.do("601", withdraw_unused, "Made for another trial")
+    with pytest.raises(Conflict):
+        extend_in_slices(world.gateway, actor, extension)
+    assert not world.rows(ListSlot) and world.problems() == []
+
+
+def test_a_file_can_come_again_whichever_of_its_slices_was_withdrawn(world, load, monkeypatch):
+    monkeypatch.setattr(lists, "ROWS_IN_A_SLICE", 2)
+    text = listed("Levamisole", "Observation") + "\nMale,60+,Observation"
+    load(world.set_up(LISTED), "list", text)
+    world.randomise("1001"), world.randomise("1002")  # which uses all of the last slice
+    assert world.do("601", withdraw_unused, "A mistake") == 1
+    assert "1 added" in load(world, "list", text).stdout
     assert world.problems() == []

@@ -29,6 +29,12 @@ SITE, DOSE = COLUMNS[0], COLUMNS[3]
         (0, '"Yes";"Yes";"No"', "No"),
         (12, "[Red]0000", "0012"),
         (1234, '_(* #,##0_);_(* (#,##0);_(* "-"_);_(@_)', "1234"),
+        (2025550123, r"[<=9999999]###\-####;\(###\)\ ###\-####", "(202) 555-0123"),
+        (12, '[<100]"A"00;"B"000', "A12"),
+        (100, '[<100]"A"00;"B"000', "B100"),
+        (2, '[=1]"Active";[=2]"Placebo"', "Placebo"),
+        (12, "[$K-409]0000", "K0012"),
+        (1.01, "00.000", "01.010"),
         (12, "0.00", "12"),
         (12, "@", "12"),
         (0.55, "0%", "55%"),
@@ -47,8 +53,10 @@ def formatted(name, value, form):
 def test_an_identifier_is_what_is_shown_and_a_number_is_what_is_stored():
     assert values(formatted("site", 12, '"K"0000'), [SITE]) == [["K0012"]]
     assert values(formatted("dose", 1.25, '0.0" mg"'), [DOSE]) == [["1.25"]]
+    choice = Column("dose", cells.one_of(["2.5", "5"]))
+    assert values(formatted("dose", 2.5, '0.00" mg"'), [choice]) == [["2.5"]]
     assert "is a percentage" in refusal(read_table, formatted("dose", 0.5, "0%"), [DOSE])
-    either = formatted("site", 12, '[<100]"A"00;"B"000')
+    either = formatted("site", 12, '[<5]"A"00;[>100]"B"000')
     assert "format that cannot be followed" in refusal(read_table, either, [SITE])
 
 
@@ -151,3 +159,22 @@ def test_a_header_may_take_two_rows(merged):
     data = workbook(*rows, adjust=lambda sheet: merged and sheet.merge_cells("A1:A2"))
     for columns in ([SITE, DOSE, COLUMNS[4]], [SITE, Column("dose", cells.number, optional=True)]):
         assert values(data, columns) == [["01", "5", "2035-01-31"][: len(columns)]]
+
+
+def test_a_summary_sheet_is_not_read_in_place_of_the_list():
+    def add(first):
+        sheet = first.parent.create_sheet("Check")
+        for row in (["Block", "Arm", "n"], [1, "A", 1], [1, "B", 1]):
+            sheet.append(row)
+
+    data = workbook(["Subject", "Arm"], [1, "B"], [2, "A"], adjust=add)
+    columns = [Column("arm"), Column("block", optional=True, aside=True)]
+    assert "Keep one" in refusal(read_table, data, columns)
+
+
+def test_a_libreoffice_fraction_keeps_its_zeros_and_its_unit():
+    data = ods(cell("site"), cell("01.010", 'office:value-type="float" office:value="1.01"'))
+    assert values(data, [SITE]) == [["01.010"]]
+    data = ods(cell("dose"), cell("1.5 lb", 'office:value-type="float" office:value="1.5"'))
+    in_kg = Column("dose", cells.measured(cells.number, lambda text: "lb" in text, "kg"))
+    assert "another unit" in refusal(read_table, data, [in_kg])

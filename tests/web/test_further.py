@@ -174,6 +174,18 @@ def test_a_list_is_uploaded_for_its_own_randomisation(trial):
     assert (row[1], row[6:9]) == ("1001", ["Randomised", "", "Rest"])
 
 
+def test_the_statistician_withdraws_what_is_left_of_a_further_list(trial):
+    enrol(trial), enrol(trial, "1002")
+    sam, ines = visitor(trial, STATISTICIAN), visitor(trial, INVESTIGATOR)
+    sam.get("uploads/list").submit(file=(io.BytesIO(LIST.encode()), "list.csv")).confirm()
+    ines.get("subjects/1/randomise?randomisation=exercise").submit().confirm(step="confirm")
+    assert ines.get("list/withdraw").status == 403
+    assert "withdrawn: 5." in sam.get("list/withdraw").confirm(reason="The wrong file").text
+    again = sam.get("uploads/list").submit(file=(io.BytesIO(LIST.encode()), "list.csv"))
+    assert "5 added" in again.confirm().text
+    assert trial.problems() == []
+
+
 def test_the_statistician_replaces_ratios_that_the_trial_team_cannot_read(trial):
     enrol(trial)
     form = visitor(trial, STATISTICIAN).get("ratios")

@@ -61,6 +61,7 @@ class Extension:
     append: bool
     version: int
     last_part: int
+    size: int  # of all the trial's lists, which a withdrawal changes
     randomisation: str = MAIN
 
     @property
@@ -172,8 +173,13 @@ def check_list(
         append=append,
         version=work.trial(actor.trial).version,
         last_part=parts[0].id if parts else 0,
+        size=_size(work, actor.trial),
         randomisation=randomisation,
     )
+
+
+def _size(work: Work, trial_id: str) -> int:
+    return work.session.scalar(select(func.count()).where(ListSlot.trial_id == trial_id)) or 0
 
 
 def extend_in_slices(
@@ -186,10 +192,11 @@ def extend_in_slices(
     """
     actor.require(Can.DESIGN)
     slices, last_part = cut(extension.new, ROWS_IN_A_SLICE), extension.last_part
+    size = extension.size
     latest = select(func.max(ListPart.id)).where(ListPart.trial_id == actor.trial)
 
     def write(work: Work, slots: Sequence[_Slot]) -> None:
-        nonlocal last_part
+        nonlocal last_part, size
         part = work.protocol(actor.trial).part(extension.randomisation)
         allowed = [set(each) for each in allowed_levels(work, part).values()]
         gone = any(
@@ -197,10 +204,12 @@ def extend_in_slices(
             for key in {key for key, _, _ in slots}
             for level, levels in zip(_levels(key), allowed, strict=True)
         )
-        if gone or (work.session.scalar(latest) or 0) != last_part:
+        now = work.session.scalar(latest) or 0, _size(work, actor.trial)
+        if gone or now != (last_part, size):
             raise changed_meanwhile()
         mark = "" if slots is slices[-1] else _UNFINISHED[extension.append]
         last_part = _store(work, actor, mark + extension.source, slots)
+        size += len(slots)
 
     write_slices(gateway, actor, slices, write, version=extension.version, progress=progress)
 
@@ -233,8 +242,10 @@ def withdraw_unused(work: Work, actor: Actor, reason: str, randomisation: str = 
             work, actor.trial, work.session.execute(_SLOTS.filter_by(part_id=part_id))
         )
     # A file that has lost rows is no longer known as imported, whichever of its slices lost them.
-    for part in work.session.scalars(select(ListPart).filter_by(trial_id=actor.trial)).all():
-        if part.id in touched or _is_unfinished(part):
+    parts = work.session.scalars(select(ListPart).filter_by(trial_id=actor.trial)).all()
+    files = {part.source.split()[-1] for part in parts if part.id in touched}
+    for part in parts:
+        if part.source.split()[-1] in files:
             part.source = _WITHDRAWN
     audit(work, actor, "withdraw_list", "list", after={"allocations": count}, reason=reason)
     return count

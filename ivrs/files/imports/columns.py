@@ -43,8 +43,9 @@ def coded(name: str, parse: cells.Parser) -> cells.Parser:
 
 
 def arm_column(protocol: Protocol, *, optional: bool = False, names: Sequence[str] = ()) -> Column:
-    parse = coded("arm", cells.one_of(names or protocol.arm_names))
-    return Column("arm", parse, ARM_HEADINGS, optional=optional, fallbacks=_ARM_WORDS)
+    arms = tuple(names or protocol.arm_names)
+    parse = coded("arm", cells.one_of(arms))
+    return Column("arm", parse, ARM_HEADINGS, optional=optional, fallbacks=_ARM_WORDS, values=arms)
 
 
 def option_parser(question: Question) -> cells.Parser:

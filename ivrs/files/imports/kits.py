@@ -74,7 +74,7 @@ def import_kits(gateway: Gateway, actor: Actor, data: bytes, options: Options) -
         raise Refusal(
             'The file has no "arm" column. A blinded code list does not say what is in its kits: '
             "ask the packager or the statistician for the unblinded list."
-            + unused(table.ignored, REMEDY, "arm")
+            + unused(table.ignored, _columns(protocol, sites), REMEDY, "arm")
         )
     check_zeros(table, "code", known)
     _check_rows(table, {site.identifier: site for site in sites})

@@ -16,6 +16,7 @@ _DOUBTFUL = 0.02
 _TOO_FEW_RUNS = -5  # standard deviations
 _UNLIKELY_IN_A_STRATUM = 2e-5
 _ROUNDS_IN_A_BLOCK = 4  # of the ratio, at the most
+_MOST_REPEATS, _LONGEST_BLOCK = 18, 48
 _IN_ORDER = "Import the list in the order in which it was generated"
 
 _ORDERS = ("sequence", "seq", "order", "position", "slot", "unit", "sequence number", "seq no")
@@ -48,6 +49,16 @@ def faults(
         chance < _DOUBTFUL and _is_blocked_at_its_own_ratio(arms)
     ):
         yield rows[0].number, f"{not_in_ratio(ratios)} Check that it was made for this design"
+    else:
+        for stratum, own in zip(strata, arms, strict=True):
+            if chance_of_ratio(stratum, ratios) * len(strata) < _UNLIKELY_IN_A_STRATUM:
+                why = f"in the stratum that starts here, {not_in_ratio(ratios)}"
+                yield stratum[0].number, f"{why} Check that no column was sorted by itself"
+            elif _repeats_itself(own):
+                yield (
+                    stratum[0].number,
+                    "the stratum that starts here repeats one block throughout. Generate it afresh",
+                )
 
 
 def warnings(rows: Sequence[Row], ratios: Ratios) -> Iterator[str]:
@@ -90,6 +101,12 @@ def _order(arms: Arms) -> list[str]:
 
 def _is_long_and_sorted(arms: Arms) -> bool:
     return _chance_if_sorted([arms]) < _UNLIKELY_IN_A_STRATUM
+
+
+def _repeats_itself(arms: Arms) -> bool:
+    """As when a first block is filled down. Even a block of two is repeated only half the time."""
+    sizes = range(2, min(len(arms) // _MOST_REPEATS, _LONGEST_BLOCK) + 1)
+    return len(set(arms)) > 1 and any(arms[size:] == arms[:-size] for size in sizes)
 
 
 def _in_one_order(groups: Sequence[Arms]) -> bool:
