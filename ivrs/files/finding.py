@@ -79,15 +79,13 @@ def find_tables(
 
 
 def require_apart(
-    readings: Sequence[Reading],
-    bodies: Sequence[Sequence[Mapping[str, str]]],
-    columns: Sequence[Column],
+    readings: Sequence[Reading], bodies: Sequence[Sequence[Mapping[str, str]]], names: Sequence[str]
 ) -> None:
-    """One sheet may be a copy or an older edition of another. They are parts of one table only if
-    some needed column, such as the site or the code, has no value in two of them."""
-    for column in columns:
-        values = [{row.get(column.name) for row in body} for body in bodies]
-        if not column.optional and sum(map(len, values)) == len(set().union(*values)):
+    """A sheet may be a copy of another, or hold what is out of date. They are parts of one table
+    only if one of these columns, such as the site, has no value in two of them."""
+    for name in names:
+        values = [{row.get(name) for row in body} for body in bodies]
+        if sum(map(len, values)) == len(set().union(*values)):
             return
     raise _rivals(readings)
 
@@ -98,8 +96,8 @@ def sheet_names(readings: Sequence[Reading]) -> str:
 
 def _rivals(readings: Sequence[Reading]) -> Refusal:
     return Refusal(
-        f"The sheets {sheet_names(readings)} each have these columns, and do not look like parts "
-        "of one table. Keep one; remove the rest."
+        f"The sheets {sheet_names(readings)} each have these columns. Put the rows that you "
+        "mean on one sheet, and remove the rest."
     )
 
 

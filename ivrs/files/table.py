@@ -84,11 +84,13 @@ def scan_table(
     *,
     date_order: cells.DateOrder | None = None,
     margin: bool = False,
+    split_by: Sequence[str] = (),
     remedy: str = "",
 ) -> Table:
     """As `read_table`, for a caller with faults of its own to add before it calls `check`.
 
-    With `margin`, notes may stand to the right of the table, beyond an empty column. `remedy`
+    With `margin`, notes may stand to the right of the table, beyond an empty column. The table
+    may be `split_by` any of those columns among several sheets. `remedy`
     tells how to say which heading holds the column {name}.
     """
     limits.check_size(data)
@@ -105,7 +107,7 @@ def scan_table(
         for column in present:
             _read_column(table, body, column, reading, date_order)
     if len(readings) > 1:
-        require_apart(readings, [[row.values for row in body] for body in bodies], columns)
+        require_apart(readings, [[row.values for row in body] for body in bodies], split_by)
         table.warnings.append(f"These sheets were all read: {sheet_names(readings)}.")
     table.warnings += [f'The sheet "{name}" was not read, as it {why}.' for name, why in unread]
     if not workbooks.is_workbook(data) and is_guessed(data):

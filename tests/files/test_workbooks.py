@@ -9,7 +9,7 @@ import xlwt
 
 from ivrs.files import cells
 from ivrs.files.number_formats import shown
-from ivrs.files.table import Column, read_table
+from ivrs.files.table import Column, read_table, scan_table
 from tests.files.samples import refusal, workbook
 from tests.files.test_table import COLUMNS, EXCEL_ROWS, EXPECTED, WORKBOOK, repacked, values
 
@@ -137,14 +137,18 @@ def with_sheets(**sheets):
 def test_sheets_that_are_parts_of_one_table_are_all_read_and_the_rest_are_named():
     header, _, second = EXCEL_ROWS
     data = with_sheets(More=[header, second], Notes=[["Ask Ann"]], Old=EXCEL_ROWS, Empty=[])
-    assert values(data) == EXPECTED
-    assert read_table(data, COLUMNS).warnings == [
+    assert '"Sheet" and "More" each have' in refusal(read_table, data, COLUMNS)
+    table = scan_table(data, COLUMNS, split_by=["site"])
+    assert [list(row.values.values()) for row in table.rows] == EXPECTED
+    assert table.warnings == [
         'These sheets were all read: "Sheet" and "More".',
         'The sheet "Notes" was not read, as it has other columns.',
         'The sheet "Old" was not read, as it is hidden.',
     ]
     wrong = with_sheets(More=[header, ["02", "W", "Atlantis"]])
-    assert refusal(read_table, wrong, COLUMNS).startswith('Row 2 of "More": country')
+    assert refusal(scan_table(wrong, COLUMNS, split_by=["site"]).check).startswith(
+        'Row 2 of "More": country'
+    )
 
 
 def test_a_cover_sheet_with_one_likely_word_is_no_rival():

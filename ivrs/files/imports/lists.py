@@ -51,7 +51,8 @@ def import_list(gateway: Gateway, actor: Actor, data: bytes, options: Options) -
         protocol = listed_part(work, actor.trial, options.randomisation)
         allowed = allowed_levels(work, protocol)
     columns = [_factor_column(protocol, name, levels) for name, levels in allowed.items()]
-    table = scan(data, [*columns, arm_column(protocol), SEQUENCE, BLOCK], options, margin=True)
+    columns += [arm_column(protocol), SEQUENCE, BLOCK]
+    table = scan(data, columns, options, margin=True, split_by=list(allowed))
     ratios = {} if protocol.ratios else {arm.name: arm.ratio for arm in protocol.design.arms}
     if not (table.faults or options.unusual):
         for number, fault in list_checks.faults(table.rows, list(allowed), ratios):

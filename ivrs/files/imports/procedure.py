@@ -80,13 +80,25 @@ CLINICAL = (Subject, Allocation, Kit, Dispensing)
 
 
 def scan(
-    data: bytes, columns: Sequence[Column], options: Options, *, margin: bool = False
+    data: bytes,
+    columns: Sequence[Column],
+    options: Options,
+    *,
+    margin: bool = False,
+    split_by: Sequence[str] = (),
 ) -> Table:
     names = [column.name for column in columns]
     for name in sorted({*options.headings, *options.codes} - set(names)):
         raise Refusal(f'This import has no column "{name}". It has {", ".join(names)}.')
     columns = [_as_told(column, options) for column in columns]
-    return scan_table(data, columns, date_order=options.date_order, margin=margin, remedy=REMEDY)
+    return scan_table(
+        data,
+        columns,
+        date_order=options.date_order,
+        margin=margin,
+        split_by=split_by,
+        remedy=REMEDY,
+    )
 
 
 def _as_told(column: Column, options: Options) -> Column:
