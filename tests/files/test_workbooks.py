@@ -173,7 +173,7 @@ def test_a_summary_sheet_is_not_read_in_place_of_the_list():
 
     data = workbook(["Subject", "Arm"], [1, "B"], [2, "A"], adjust=add)
     columns = [Column("arm"), Column("block", optional=True, aside=True)]
-    assert "Keep one" in refusal(read_table, data, columns)
+    assert '"Sheet" and "Check" each have' in refusal(read_table, data, columns)
 
 
 def test_a_libreoffice_fraction_keeps_its_zeros_and_its_unit():
