@@ -15,6 +15,7 @@ from ivrs.actions.setup.specification import in_plain_words
 from ivrs.errors import Problems
 from ivrs.protocol.changes import period_changes
 from tests.changing import ARMS, GAMMA, HEAD, QUESTIONS, enter, made, started
+from tests.web.visitors import visitor
 from tests.world import SEED
 
 TWO = '[[arms]]\nname = "Control"\n[[arms]]\nname = "Alpha"\n'
@@ -118,8 +119,10 @@ def test_p_values_are_for_the_unblinded_and_a_number_is_balanced_by_its_mean(wor
     last = exported(world, tmp_path, "--unblinded")[-1]
     assert float(last["p_value_age"]) == pytest.approx(0.026763, abs=5e-7)
     assert (last["factor_age"], last["p_value_allergy"], last["probability_1"]) == ("78", "", "0.3")
+    rows = visitor(world, "601").get("reports/evidence").rows
+    assert any("age: p = 0.02676" in cell for row in rows for cell in row)
     assert "p_value_age" not in exported(world, tmp_path)[-1]
-    assert world.ivrs("export", "plat", "workbook", "--unblinded", "-o", str(tmp_path / "w.xlsx"))
+    world.ivrs("export", "plat", "workbook", "--unblinded", "-o", str(tmp_path / "w.xlsx"))
     assert (tmp_path / "w.xlsx").exists()
 
 
