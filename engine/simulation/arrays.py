@@ -29,6 +29,13 @@ def choose(shares: Array, draws: Array) -> Array:
     return pick(ends[:-1] / ends[-1], draws)
 
 
+def marks_of(chosen: Array, arms: int) -> Array:
+    """By arm and replicate: 1 for the arm chosen, and otherwise 0."""
+    own = np.arange(arms, dtype=np.int8 if arms < 128 else np.intp)[:, None]
+    marks: Array = (own == chosen).view(np.int8)
+    return marks
+
+
 def count_true(marks: Array) -> Array:
     """Along the first axis. Adding bytes as bytes spares NumPy a conversion."""
     if len(marks) == 1:

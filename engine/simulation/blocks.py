@@ -9,8 +9,8 @@ from engine.simulation.arrays import Array, choose
 
 def next_in_block(
     design: Design, method: Blocks, counts: Array, opened: Array, draws: Array, size_draws: Array
-) -> tuple[Array, Array, Array]:
-    """The arms chosen, `opened` brought up to date, and each arm's slots that were left.
+) -> tuple[Array, Array]:
+    """The arms chosen, and `opened` brought up to date.
 
     `counts` is the stratum's slots used, by arm and replicate. `opened` is the total size of the
     blocks that it has begun, in multiples of the ratios' sum.
@@ -19,5 +19,11 @@ def next_in_block(
     repeats = np.array(method.sizes, opened.dtype) // sum(ratios)
     finished = counts.sum(axis=0, dtype=opened.dtype) == opened * sum(ratios)
     opened = opened + finished * repeats.take((size_draws * len(repeats)).astype(np.intp))
-    left = np.array(ratios, opened.dtype)[:, None] * opened - counts
-    return choose(left, draws), opened, left
+    return choose(slots_left(design, counts, opened), draws), opened
+
+
+def slots_left(design: Design, counts: Array, opened: Array) -> Array:
+    """In the open block, by arm and replicate."""
+    ratios = np.array([arm.ratio for arm in design.arms], opened.dtype)
+    left: Array = ratios[:, None] * opened - counts
+    return left

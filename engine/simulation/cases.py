@@ -21,11 +21,6 @@ _MOST_COUNTED_IN_TURN = 12
 _MOST_COMPARED_IN_TURN = 3
 Ranks = tuple[int, ...]
 
-FIGURES = ("guessed", "certain", "untied", "preferred", "tied", "first")
-"""What may be true of an allocation: a guess of the likeliest arm named it; its arm had every
-chance; one virtual arm alone had the lowest score; it was chosen; all the scores were tied; and
-then the first arm was chosen."""
-
 
 class Cases:
     """Each case's chances, and its virtual arms' ranks by score (none if it has no scores)."""
@@ -47,38 +42,48 @@ class Cases:
         """By virtual arm and replicate."""
         return np.diff(self._bounds, axis=0, prepend=0, append=1).take(which, axis=1)
 
-    def figures(self, which: Array, chosen: Array) -> Array:
-        """How many of the replicates had each of the `FIGURES`."""
-        kinds = self._marks.shape[1]
-        if kinds <= _MOST_COUNTED_IN_TURN:
-            codes = which.astype(np.int8, copy=False) * len(self._arms) + chosen
-            outcomes: Array | list[int] = list(map(np.count_nonzero, codes == self._codes))
-        else:
-            outcomes = np.bincount(which.astype(np.intp) * len(self._arms) + chosen, None, kinds)
-        figures: Array = self._marks @ outcomes
-        return figures
+    def outcomes(self, which: Array, chosen: Array) -> Array:
+        """How many replicates met each case and got each virtual arm."""
+        shape = len(self._cases), len(self._arms)
+        if shape[0] * shape[1] > _MOST_COUNTED_IN_TURN:
+            codes: Array = which.astype(np.intp) * shape[1] + chosen
+            return np.bincount(codes, minlength=shape[0] * shape[1]).reshape(shape)
+        codes = which.astype(np.int8, copy=False) * shape[1] + chosen
+        return np.array(list(map(np.count_nonzero, codes == self._codes))).reshape(shape)
 
     @cached_property
     def _codes(self) -> Array:
-        return np.arange(self._marks.shape[1], dtype=np.int8)[:, None]
+        return np.arange(len(self._cases) * len(self._arms), dtype=np.int8)[:, None]
 
     @cached_property
-    def _marks(self) -> Array:
-        """By figure, and then by case and the virtual arm chosen."""
-        owners = [arm.arm for arm in self._arms]
-        chances = np.array([each.probabilities for _, each in self._cases])
-        likeliest = chances == chances.max(axis=1, keepdims=True)
-        marks = np.zeros((len(FIGURES), len(self._cases), len(self._arms)))
-        marks[0] = (likeliest / likeliest.sum(axis=1, keepdims=True))[:, owners]
-        marks[1] = chances[:, owners] == 1
+    def _of_real_arms(self) -> Array:
+        return np.array([each.probabilities for _, each in self._cases])
+
+    @cached_property
+    def guessed(self) -> Array:
+        """By case and virtual arm: the chance that a guess of the likeliest real arm names it."""
+        likeliest = self._of_real_arms == self._of_real_arms.max(axis=1, keepdims=True)
+        shares: Array = likeliest / likeliest.sum(axis=1, keepdims=True)
+        return shares[:, [arm.arm for arm in self._arms]]
+
+    @cached_property
+    def certain(self) -> Array:
+        """By case and virtual arm: 1 if its real arm has every chance."""
+        marks: Array = (self._of_real_arms[:, [arm.arm for arm in self._arms]] == 1) * 1
+        return marks
+
+    @cached_property
+    def preferences(self) -> Array:
+        """Four marks by case and virtual arm: one arm alone was lowest; this is that arm;
+        all the arms were tied; all were tied, and this is of the first real arm."""
+        marks = np.zeros((4, len(self._cases), len(self._arms)), np.int64)
         for case, (order, _) in enumerate(self._cases):
-            least = min(order, default=0)
-            lowest = [each == least for each in order]
+            lowest = [each == min(order) for each in order]
             if sum(lowest) == 1:
-                marks[2:4, case] = [[True] * len(lowest), lowest]
+                marks[:2, case] = [[True] * len(lowest), lowest]
             elif lowest and all(lowest):
-                marks[4:, case] = [lowest, [owner == 0 for owner in owners]]
-        return marks.reshape(len(FIGURES), -1)
+                marks[2:, case] = [lowest, [arm.arm == 0 for arm in self._arms]]
+        return marks
 
 
 class Orders:

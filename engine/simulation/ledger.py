@@ -9,7 +9,7 @@ from typing import Literal
 
 import numpy as np
 
-from engine.simulation.arrays import Array, integer_type
+from engine.simulation.arrays import Array, integer_type, marks_of
 from engine.simulation.population import Population
 
 Crossing = tuple[str, ...]
@@ -73,8 +73,8 @@ class Layout:
         return fits
 
 
-class Ledger(ABC):
-    """`meet` finds the next subject's cell of every table; `add` then counts the subject."""
+class Tables(ABC):
+    """`read` or `meet` finds the next subject's cell of every table; `add` then counts them."""
 
     def __init__(self, layout: Layout, replicates: int) -> None:
         self.layout = layout
@@ -85,12 +85,12 @@ class Ledger(ABC):
         """The next subjects have these profiles."""
 
     @abstractmethod
-    def read(self) -> Array:
-        """Their counts, by arm, table and replicate."""
+    def read(self, rows: Sequence[Array]) -> Array:
+        """Meets the next subjects, and gives their counts by arm, table and replicate."""
 
     @abstractmethod
-    def add(self, chosen: Array, marks: Array) -> None:
-        """`marks` is by arm and replicate: 1 for the arm chosen, and otherwise 0."""
+    def add(self, chosen: Array, marks: Array | None = None) -> None:
+        """`marks` saves making `marks_of` the arms again."""
 
     @abstractmethod
     def _cells(self, start: int, stop: int) -> Array:
@@ -109,15 +109,15 @@ class Ledger(ABC):
         return summed
 
 
-def ledger_for(layout: Layout, replicates: int, reading: Reading) -> Ledger:
+def ledger_for(layout: Layout, replicates: int, reading: Reading) -> Tables:
     """The quicker kind."""
     most = _SWEPT_PER_TABLE * len(layout.crossings) * (2 if reading == "nothing" else 1)
     if layout.cells * (layout.arms + 2) <= most:
         return Swept(layout, replicates, reading)
-    return Indexed(layout, replicates)
+    return Ledger(layout, replicates)
 
 
-class Indexed(Ledger):
+class Ledger(Tables):
     """Goes to each subject's own cells, so its cost does not grow with their number."""
 
     def __init__(self, layout: Layout, replicates: int) -> None:
@@ -144,10 +144,11 @@ class Indexed(Ledger):
         self.cells += self._first_cells
         self._whole_cells.take(self.cells, out=self._whole_read, mode="clip")
 
-    def read(self) -> Array:
+    def read(self, rows: Sequence[Array]) -> Array:
+        self.meet(rows)
         return self._lanes.copy()
 
-    def add(self, chosen: Array, marks: Array) -> None:
+    def add(self, chosen: Array, marks: Array | None = None) -> None:
         self._read += self._one.take(chosen, axis=0, mode="clip")
         self._whole_cells[self.cells] = self._whole_read
 
@@ -156,7 +157,7 @@ class Indexed(Ledger):
         return cells[:, start:stop, : self.layout.arms].T.copy()
 
 
-class Swept(Ledger):
+class Swept(Tables):
     """Goes over every cell, with a mask of the subjects' own. A processor takes many cells in one
     instruction, so with few cells that is quicker than going to each. Single bytes are quicker
     still, so whatever the method need not read is carried to a wider array from time to time."""
@@ -186,7 +187,8 @@ class Swept(Ledger):
                 own &= words[sampler].take(rows[sampler], mode="clip")
             np.right_shift(own, shifts, out=mask)
 
-    def read(self) -> Array:
+    def read(self, rows: Sequence[Array]) -> Array:
+        self.meet(rows)
         # Only the lowest bit is the cell's own. In `add`, the marks clear the others.
         self._mask &= 1
         own = np.multiply(self._counts, self._mask, out=self._work)
@@ -195,7 +197,8 @@ class Swept(Ledger):
             np.add.reduce(own[:, start:stop], 1, own.dtype, out=found[:, table])
         return found
 
-    def add(self, chosen: Array, marks: Array) -> None:
+    def add(self, chosen: Array, marks: Array | None = None) -> None:
+        marks = marks_of(chosen, self.layout.arms) if marks is None else marks
         marks = marks.astype(self._mask.dtype, copy=False)
         self._counts += np.bitwise_and(self._mask, marks[:, None], out=self._work)
         self._added += 1

@@ -86,14 +86,14 @@ class Plan:
         self.design, self.subjects, self.replicates, self.seed = design, subjects, replicates, seed
         self.lists = lists or {}
         self.population = Population([*profiles, *_equally_likely(design, profiles)])
-        _check_levels(design, self.population)
+        used = {scope_of(design.method), *(factor.name for factor in design.factors)}
+        self.unused = {name for group in profiles for name in group.spare} - used
+        _check_levels(design, self.population, self.unused)
         arms = len(design.virtual_arms)
         tables = _tables(design)
-        self._brief = [
-            Layout(self.population, each, arms, subjects)
-            for each in (tables, _ends(design))
-            if each
-        ]
+        self._brief = Layout(self.population, [*tables, *_ends(design)], arms, subjects)
+        halves = filter(None, (tables, _ends(design)))
+        self._apart = [Layout(self.population, each, arms, subjects) for each in halves]
         # Where a site lies in one country, crossing the two would make mostly empty cells.
         implied = "country" if self.population.determines("site", "country") else None
         paired = [
@@ -114,7 +114,7 @@ class Plan:
         tallies = self._full.cells * (self._full.cell_bytes + 4) + self._more_bytes()
         self.batch_size = batch_size(design, tallies + levels * 24 * arms)
         self.batches = -(-replicates // self.batch_size)
-        brief = sum(each.cells * (each.cell_bytes + 4) for each in self._brief) + self._more_bytes()
+        brief = self._brief.cells * (self._brief.cell_bytes + 4) + self._more_bytes()
         room = _room_for(design, brief + levels * 24 * arms) // self.batch_size
         self._abreast = max(1, min(room, _MOST_ABREAST)) if self.batch_size == 5000 else 1
 
@@ -153,9 +153,12 @@ class Plan:
         """
         return batch * self.batch_size < SITE_WATCH
 
+    def layout(self, batch: int) -> Layout:
+        return self._full if self.watches_sites(batch) else self._brief
+
     def layouts(self, batch: int) -> list[Layout]:
-        """First the tables that the method reads, if it reads any."""
-        return [self._full] if self.watches_sites(batch) else self._brief
+        """The same tables, with any that the method reads first, apart from those it does not."""
+        return [self._full] if self.watches_sites(batch) else self._apart
 
     def replicates_in(self, batch: int, abreast: int = 1) -> int:
         return min(abreast * self.batch_size, self.replicates - batch * self.batch_size)
@@ -193,10 +196,11 @@ def _equally_likely(design: Design, given: Sequence[Profiles]) -> Iterator[Profi
         yield Profiles.of(name, levels or ("1",))
 
 
-def _check_levels(design: Design, population: Population) -> None:
+def _check_levels(design: Design, population: Population, unused: set[str]) -> None:
     """Put every level before the live engine, which owns the rule."""
-    typical = {name: levels[0] for name, levels in population.levels.items()}
-    for name, levels in population.levels.items():
+    used = {name: levels for name, levels in population.levels.items() if name not in unused}
+    typical = {name: levels[0] for name, levels in used.items()}
+    for name, levels in used.items():
         for level in levels:
             design.keys.of({**typical, name: level})
 

@@ -22,6 +22,8 @@ class Profiles:
 
     columns: tuple[str, ...]
     weights: Mapping[tuple[str, ...], float]
+    spare: tuple[str, ...] = ()
+    """Columns that a design need not use, so that unlike designs can meet the same subjects."""
 
     def __post_init__(self) -> None:
         weights = self.weights.values()
@@ -151,4 +153,5 @@ def crossed(groups: Sequence[Profiles]) -> Profiles:
             tuple(level for row, _ in cell for level in row): prod(share for _, share in cell)
             for cell in product(*shares)
         },
+        tuple(name for group in groups for name in group.spare),
     )

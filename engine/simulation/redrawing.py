@@ -132,7 +132,7 @@ class Trials:
         if isinstance(method, Blocks):
             [key] = keys
             used, opened = self._row(event, key), self._opened[event.scope, key]
-            chosen, opened[:], _ = next_in_block(design, method, used, opened, draws, size_draws)
+            chosen, opened[:] = next_in_block(design, method, used, opened, draws, size_draws)
             self.count(event, allocation.levels, chosen, 1)
             return chosen
         if isinstance(method, Restricted):

@@ -22,6 +22,8 @@ def allocations(plan: Plan) -> Iterator[tuple[int, Allocation]]:
         tally: Tally = {}
         for number, (draw, size_draw, *rows) in enumerate(arrivals.tolist(), 1):
             levels = plan.population.subject([int(row) for row in rows])
+            for name in plan.unused:
+                levels.pop(name, None)
             if isinstance(design.method, PreparedList):
                 allocation = decide_from_list(design, tally, levels, number, prepared)
             else:

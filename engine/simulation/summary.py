@@ -13,7 +13,7 @@ from engine.parts import PreparedList, Stratified
 from engine.simulation.binomial import exact_interval
 from engine.simulation.cores import in_order
 from engine.simulation.plan import Plan
-from engine.simulation.totals import Histogram, Totals, run
+from engine.simulation.totals import Histogram, Totals, run_batch
 
 
 @dataclass(frozen=True)
@@ -110,7 +110,7 @@ def simulate(
 
 
 def _run(plan: Plan, runs: Sequence[range], number: int) -> Totals:
-    return run(plan, runs[number])
+    return run_batch(plan, runs[number][0], len(runs[number]))
 
 
 def _summarise(plan: Plan, totals: Totals) -> Summary:
@@ -129,11 +129,10 @@ def _summarise(plan: Plan, totals: Totals) -> Summary:
 
     # A guesser whose reasoning did worse than naming the largest arm would do that instead.
     simple = max(ratios) / sum(ratios)
-    made = plan.subjects * plan.replicates
-    guessed, certain, *preferences = totals.figures.tolist()
-    knowing_all = max(guessed / made, simple)
-    knowing_site = max(float(totals.at_site.max()) / max(totals.watched, 1), simple)
-    untied, preferred, tied, first = map(round, preferences)
+    rates = totals.guessed / np.maximum(totals.guesses, 1)
+    knowing_all, *knowing_site = np.maximum(rates, simple).tolist()
+    untied, preferred, tied, first = totals.preferences.tolist()
+    certain = totals.certain / (plan.subjects * plan.replicates)
     stratified = isinstance(design.method, Stratified) and design.factors
     owners = np.array([arm.arm for arm in design.virtual_arms])
     return Summary(
@@ -143,14 +142,14 @@ def _summarise(plan: Plan, totals: Totals) -> Summary:
         overall=imbalance_of(totals.imbalances[None], sum(ratios)),
         factors={factor.name: balance(factor.name) for factor in design.factors},
         sites=balance("site"),
-        predictability=Predictability(knowing_all, knowing_site, simple),
+        predictability=Predictability(knowing_all, max(knowing_site), simple),
         preferred_chosen=Proportion.exact(preferred, untied) if untied else None,
         first_arm_in_ties=Proportion.exact(first, tied) if tied else None,
         chance_by_position={
             arm.name: (totals.by_position[:, owners == index].sum(1) / plan.replicates).tolist()
             for index, arm in enumerate(design.arms)
         },
-        certain=None if isinstance(design.method, PreparedList) else certain / made,
+        certain=None if isinstance(design.method, PreparedList) else certain,
         largest_imbalance=_spread([totals.largest], sum(ratios)),
         largest_in_stratum=_spread([totals.largest_in_stratum], sum(ratios))
         if stratified

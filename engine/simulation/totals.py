@@ -1,12 +1,11 @@
 """What is kept of a batch of trials: counts that add up, whatever the number of replicates."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from engine.simulation.arrays import Array
-from engine.simulation.cases import FIGURES
 from engine.simulation.course import imbalances
 from engine.simulation.plan import Plan, generator
 from engine.simulation.trials import Batch
@@ -20,22 +19,24 @@ _MOST_BINS = 100_000
 class Totals:
     by_position: Array
     """Replicates by position and virtual arm."""
-    figures: Array
-    """Allocations with each of the marks in `FIGURES`."""
-    at_site: Array
-    """Right guesses from the site's own allocations, by each of two ways."""
-    watched: int
-    """How many guesses each of those made."""
+    guessed: Array
+    """Right guesses: knowing every allocation, then by each of two ways from the site's."""
+    guesses: Array
+    """How many each of those made."""
+    preferences: Array
+    """Allocations with each of the marks in `Cases.preferences`."""
     imbalances: dict[str | None, list[tuple[Histogram, Histogram]]]
     """For each level of each column (None is the whole trial): the design's, and simple's."""
-    largest: Histogram
-    largest_in_stratum: Histogram
+    certain: int = 0
+    largest: Histogram = field(default_factory=Counter)
+    largest_in_stratum: Histogram = field(default_factory=Counter)
 
     def add(self, other: "Totals") -> None:
         self.by_position += other.by_position
-        self.figures += other.figures
-        self.at_site += other.at_site
-        self.watched += other.watched
+        self.guessed += other.guessed
+        self.guesses += other.guesses
+        self.preferences += other.preferences
+        self.certain += other.certain
         self.largest.update(other.largest)
         self.largest_in_stratum.update(other.largest_in_stratum)
         for name, levels in self.imbalances.items():
@@ -44,21 +45,30 @@ class Totals:
                 mine[1].update(theirs[1])
 
 
-def run(plan: Plan, numbers: range) -> Totals:
-    """Of the batches with these numbers."""
-    batch = Batch(plan, numbers[0], len(numbers))
-    figures, at_site = np.zeros(len(FIGURES)), np.zeros(2)
+def run_batch(plan: Plan, number: int, abreast: int = 1) -> Totals:
+    """Of that many batches, from this one on."""
+    batch, watching = Batch(plan, number, abreast), plan.watches_sites(number)
+    guessed, preferences, certain = np.zeros(3), np.zeros(4, np.int64), 0
     for step in batch.steps():
-        figures += step.figures
-        if step.at_site:
-            at_site += step.at_site
+        cases, right = step.cases, list(step.guessed)
+        certain += step.certain or 0
+        for seen in step.seen[len(right) :]:
+            outcomes = cases.outcomes(seen, step.chosen)
+            if not right and step.certain is None:
+                certain += int(np.vdot(cases.certain, outcomes))
+                preferences += cases.preferences.reshape(4, -1) @ outcomes.ravel()
+            right.append(float(np.vdot(cases.guessed, outcomes)))
+        guessed[0] += right[0]
+        if watching:
+            guessed[1:] += right[1:]
     course = batch.course
     return Totals(
         np.array(course.by_position, np.int64),
-        figures,
-        at_site,
-        plan.subjects * len(course.largest) * plan.watches_sites(numbers[0]),
-        _imbalances(plan, batch, numbers),
+        guessed,
+        plan.subjects * len(course.largest) * np.array([1, watching, watching]),
+        preferences,
+        _imbalances(plan, batch, range(number, number + abreast)),
+        certain,
         _histogram(course.largest),
         _histogram(course.largest_in_stratum),
     )

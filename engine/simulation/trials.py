@@ -1,35 +1,41 @@
 """Runs a batch of trials, one subject at a time."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cache
 from itertools import product
-from typing import NamedTuple
 
 import numpy as np
 
 from engine.design import Design
 from engine.errors import ListExhausted
 from engine.parts import Blocks, Minimisation, PreparedList, Restricted, SufficientBalance
+from engine.rules import Chances
 from engine.simulation import guesses
-from engine.simulation.arrays import Array, choose, integer_type
-from engine.simulation.blocks import next_in_block
-from engine.simulation.cases import FIGURES, Cases, MinimisationCases
+from engine.simulation.arrays import Array, choose, integer_type, marks_of
+from engine.simulation.blocks import next_in_block, slots_left
+from engine.simulation.cases import Cases, MinimisationCases, Orders, Ranks
 from engine.simulation.course import Course
-from engine.simulation.ledger import Indexed, Reading, ledger_for
+from engine.simulation.ledger import Ledger, Reading, ledger_for
 from engine.simulation.plan import Arrival, Plan
 from engine.simulation.restricted import shares_of
 from engine.simulation.votes import Panel
 
 
-class Step(NamedTuple):
+@dataclass(frozen=True)
+class Step:
     """One subject in each replicate."""
 
     chosen: Array
     """The virtual arm, from 0."""
-    figures: Array
-    """Summed over the replicates, in the order of `FIGURES`."""
-    at_site: Sequence[float]
-    """If sites are watched: right guesses from the allocations at the subject's site alone, by
-    each way of making them."""
+    cases: Cases
+    seen: Array
+    """The case as it looks to someone who knows every earlier allocation. If sites are watched,
+    each further row is a way of seeing it from the allocations at the subject's site alone."""
+    guessed: Sequence[float] = ()
+    """The right guesses for the first rows of `seen`, where the cases cannot tell them."""
+    certain: int | None = None
+    """Likewise, how many of the allocations were certain."""
 
 
 class Batch:
@@ -45,10 +51,11 @@ class Batch:
         placed = isinstance(design.method, Blocks | PreparedList)
         first, *others = plan.layouts(batch)
         self._ledgers = [
-            Indexed(first, size) if placed else ledger_for(first, size, _reading(design))
+            Ledger(first, size) if placed else ledger_for(first, size, _reading(design))
         ]
         self._ledgers += [ledger_for(each, size, "nothing") for each in others]
         self._by_ratio = Cases(design.virtual_arms, [((), design.by_ratio)])
+        self._only_case = np.zeros((self._views, size), np.int8)
         self.course = Course(design, size, plan.subjects)
 
     def steps(self) -> Iterator[Step]:
@@ -63,10 +70,8 @@ class Batch:
             steps = self._voted(method)
         else:
             steps = map(self._at_random, self._arrivals())
-        layout = self._ledgers[0].layout
-        arms = np.arange(layout.arms, dtype=np.int8 if layout.arms < 128 else np.intp)[:, None]
         for step in steps:
-            marks = (arms == step.chosen).view(np.int8)
+            marks = marks_of(step.chosen, len(self._plan.design.virtual_arms))
             for ledger in self._ledgers:
                 ledger.add(step.chosen, marks)
             self.course.add(marks)
@@ -77,33 +82,33 @@ class Batch:
         own = (each for each in self._ledgers if any(name in c for c in each.layout.crossings))
         return next(own).by_level(name)
 
-    def _arrivals(self) -> Iterator[Arrival]:
+    def _arrivals(self, *, read: bool = False) -> Iterator[Arrival]:
+        """If the method will `read` the first ledger, that one meets the subjects then."""
         for arrival in self._plan.arrivals(*self._batches):
-            for ledger in self._ledgers:
+            for ledger in self._ledgers[read:]:
                 ledger.meet(arrival.rows)
             yield arrival
 
     def _by_cases(self, cases: Cases, which: Array, arrival: Arrival) -> Step:
         """`which` has each replicate's case, and then each case as it is seen from the site."""
-        own, *seen = which.reshape(-1, self._size)
-        chosen = cases.choose(own, arrival.draws)
-        at_site = [cases.figures(each, chosen)[0] for each in seen]
-        return Step(chosen, cases.figures(own, chosen), at_site)
+        seen = which.reshape(-1, self._size)
+        return Step(cases.choose(seen[0], arrival.draws), cases, seen)
 
     def _at_random(self, arrival: Arrival) -> Step:
-        return self._by_cases(self._by_ratio, np.zeros(self._views * self._size, np.int8), arrival)
+        return self._by_cases(self._by_ratio, self._only_case, arrival)
 
     def _minimised(self, method: Minimisation) -> Iterator[Step]:
         design = self._plan.design
         is_site = [factor.name == "site" for factor in design.factors]
         is_site += [False] * len(method.further_terms)
         finder = MinimisationCases(design.minimiser, self._plan.subjects)
-        for number, arrival in enumerate(self._arrivals(), 1):
+        for number, arrival in enumerate(self._arrivals(read=True), 1):
+            counts = self._ledgers[0].read(arrival.rows)
             if number <= method.run_in:
                 yield self._at_random(arrival)
                 continue
             # The sites' tallies are appended as if they were more replicates.
-            known = self._ledgers[0].read().reshape(len(design.virtual_arms), len(is_site), -1)
+            known = counts.reshape(len(design.virtual_arms), len(is_site), -1)
             if self._views > 1 and any(is_site):
                 # Among many sites it is shrewder to go by the site's own balance alone.
                 alone = known[..., : self._size] * np.array(is_site)[:, None]
@@ -112,14 +117,14 @@ class Batch:
 
     def _restricted(self, method: Restricted) -> Iterator[Step]:
         design, course = self._plan.design, self.course
-        for arrival in self._arrivals():
-            counts = self._ledgers[0].read()
+        for arrival in self._arrivals(read=True):
+            counts = self._ledgers[0].read(arrival.rows)
             shares = [shares_of(design, method, counts[:, view]) for view in range(self._views)]
             chosen = choose(shares[0], arrival.draws)
             course.add_in_stratum(counts[:, 0], chosen)
-            arms, (own, *seen) = course.real_arms(chosen), map(course.real, shares)
-            figures = _figures(guesses.rightly(own, arms), guesses.certain(own))
-            yield Step(chosen, figures, [guesses.rightly(each, arms) for each in seen])
+            arms, real = course.real_arms(chosen), list(map(course.real, shares))
+            right = [guesses.rightly(each, arms) for each in real]
+            yield Step(chosen, self._by_ratio, self._only_case, right, guesses.certain(real[0]))
 
     def _voted(self, method: SufficientBalance) -> Iterator[Step]:
         plan, size, people = self._plan, self._size, self._plan.population
@@ -148,7 +153,7 @@ class Batch:
 
     def _in_slots(self, method: Blocks | PreparedList) -> Iterator[Step]:
         plan, ledger = self._plan, self._ledgers[0]
-        assert isinstance(ledger, Indexed), "see __init__"
+        assert isinstance(ledger, Ledger), "see __init__"
         ratios = [arm.ratio for arm in plan.design.virtual_arms]
         wide = integer_type(2 * sum(ratios) * (plan.subjects + 1))
         slots = (
@@ -161,18 +166,21 @@ class Batch:
         alone = "site" in factors or len(plan.population.levels["site"]) == 1
         # Without the sites' cells, each replicate's strata follow straight on from the last's.
         others = np.arange(self._size) * (ledger.layout.cells - plan.strata)
-        for arrival in self._arrivals():
-            counts = ledger.read().astype(wide, copy=False)
+        arms = plan.design.virtual_arms
+
+        @cache
+        def furthest_behind(ranks: Ranks) -> Chances:
+            return Chances.of([int(rank == min(ranks)) for rank in ranks], arms)
+
+        orders = Orders(arms, furthest_behind)
+        for arrival in self._arrivals(read=True):
+            counts = ledger.read(arrival.rows).astype(wide, copy=False)
             chosen, foreseen, sure = slots.take(ledger.cells[0] - others, counts[:, 0], arrival)
             self.course.add_in_stratum(counts[:, 0], chosen)
-            if foreseen is None:
-                foreseen = guesses.behind(ratios, counts[:, 0])
-            right = guesses.rightly(foreseen, chosen)
-            at_site = [
-                right if alone else guesses.rightly(guesses.behind(ratios, counts[:, 1]), chosen)
-                for _ in range(self._views - 1)
-            ]
-            yield Step(chosen, _figures(right, sure), at_site)
+            cases, which = orders.find(-guesses.behind(ratios, counts.reshape(len(arms), -1)))
+            best = [] if foreseen is None else [guesses.rightly(foreseen, chosen)]
+            seen = which.reshape(self._views, -1)
+            yield Step(chosen, cases, seen, best * (self._views if alone else 1), sure)
 
 
 def _reading(design: Design) -> Reading:
@@ -181,10 +189,6 @@ def _reading(design: Design) -> Reading:
         return "counts" if isinstance(method, Restricted) else "nothing"
     sized = method.custom or method.imbalance == "marginal_balance"
     return "differences" if design.minimiser.measure.plain and not sized else "counts"
-
-
-def _figures(guessed: float, certain: int) -> Array:
-    return np.array([guessed, certain, *[0] * (len(FIGURES) - 2)])
 
 
 _Taken = tuple[Array, Array | None, int]
@@ -203,11 +207,12 @@ class _BlockSlots:
 
     def take(self, cells: Array, counts: Array, arrival: Arrival) -> _Taken:
         opened = self._opened.take(cells)
-        chosen, self._opened[cells], left = next_in_block(
+        chosen, opened = next_in_block(
             self._design, self._method, counts, opened, arrival.draws, arrival.size_draws
         )
+        self._opened[cells] = opened
         foreseen = self._guesser.foresee(cells, counts, chosen) if self._guesser else None
-        return chosen, foreseen, guesses.certain(left)
+        return chosen, foreseen, guesses.certain(slots_left(self._design, counts, opened))
 
 
 class _ListSlots:

@@ -10,13 +10,14 @@ from math import prod
 import numpy as np
 
 import engine
+from engine.parts import scope_of
 from engine.simulation import Population, Profiles
 from ivrs.errors import Refusal
 from ivrs.protocol import Protocol
 from ivrs.protocol.definition import PLACES
 from ivrs.protocol.prospects import Prospect, prospect
 from ivrs.simulation.asked import Asked
-from ivrs.simulation.sources import Source
+from ivrs.simulation.sources import Source, spare
 
 _AT_A_TIME = 128
 _MOST_REMEMBERED = 50_000
@@ -113,7 +114,11 @@ class Casemix:
         whole = sum(weights.values()) + sum(lost.values())
         shares = (f" Patients left out ({k.value}): {n / whole:.1%}." for k, n in lost.items())
         description = self.source.description + "".join(shares)
-        return replace(self.source, description=description, profiles=(Profiles(names, weights),))
+        return replace(
+            self.source,
+            description=description,
+            profiles=(Profiles(names, weights, spare(self.part)),),
+        )
 
     def _fates(self, patient: Mapping[str, str]) -> _Fates:
         key = tuple(map(patient.get, self._deciding))
@@ -143,8 +148,12 @@ class Casemix:
         design = part.design_for(ahead.available, ahead.facts)
         if not later:
             levels = part.levels(ahead.facts.known, site="", country="", today=self.asked.now)
-            own = {name: level for name, level in levels.items() if name not in PLACES}
-            yield Case(self._adjusted(design), ahead.available, own), chance
+            design = self._adjusted(design)
+            used = {scope_of(design.method), *(factor.name for factor in design.factors)} - {
+                *PLACES
+            }
+            own = {name: level for name, level in levels.items() if name in used}
+            yield Case(design, ahead.available, own), chance
             return
         for arm, share in zip(design.arms, design.by_ratio.probabilities, strict=True):
             further = {**entered, ahead.name: ahead}, {**arms, ahead.name: arm.name}

@@ -94,10 +94,20 @@ def with_places(
         if source.group_with(name) is None and (values := _spread(protocol.question(name))):
             source = replace(source, profiles=(*source.profiles, Profiles.of(name, values)))
     for scope in protocol.levelled[len(protocol.factors) :]:
-        group = Profiles.of(scope.name, protocol.levels_of(scope) or ())
+        group = replace(
+            Profiles.of(scope.name, protocol.levels_of(scope) or ()), spare=(scope.name,)
+        )
         lacking = is_plain(protocol) and source.group_with(scope.name) is None
         source = replace(source, profiles=(*source.profiles, *[group] * lacking), scope=group)
+    source = replace(
+        source, profiles=tuple(replace(g, spare=spare(protocol)) for g in source.profiles)
+    )
     return replace(source, description=" ".join([source.description, *_absent(source, places)]))
+
+
+def spare(part: Protocol) -> tuple[str, ...]:
+    """The levels that only its own kind of method can use: numbers without cuts, and a scope."""
+    return tuple(f.name for f in part.levelled if part.is_numeric(f) or f not in part.factors)
 
 
 def _spread(question: Question) -> list[str]:

@@ -65,3 +65,12 @@ def test_the_guesser_is_the_same_where_the_live_engine_is_used(tmp_path):
     options = "--control", "Control", "--json"
     said = simulate(tmp_path, BLOCKS, *options, subjects=120, replicates=100)
     assert json.loads(said)["designs"][0]["guessed"] == pytest.approx(0.7902, abs=0.008)
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["scope", "scope, same arms", "scope by cuts", "sufficient", "a number under a condition"],
+)
+@pytest.mark.parametrize("options", [(), ("--control", "Control")])
+def test_a_scope_or_a_number_is_set_beside_methods_that_cannot_use_it(tmp_path, name, options):
+    assert "Stratified blocks" in simulate(tmp_path, FILES[name], "--compare", *options)
