@@ -64,6 +64,11 @@ def test_two_whole_trials_keep_every_promise_after_every_step(play):
     assert [each for each in (*STEPS, *EVENTS) if not seen[each]] == []
 
 
+@pytest.mark.slow
+def test_a_stranger_re_derives_two_whole_trials_that_were_played_at_random(play):
+    assert play(seed=1, rounds=1, checked=True)["entered again"]
+
+
 @pytest.mark.long
 @both_databases
 @pytest.mark.parametrize("seed", range(100, 120))
