@@ -51,7 +51,8 @@ def check_records(work, trial):
     assert stored == expected, "Promises 1, 2, 4 and 6: the subjects are not those of the model"
     kits = {code: (k.status, k.holder, k.reserved) for code, k in trial.kits.items()}
     stored = {code: tuple(rest) for code, *rest in _rows(work, _KITS, trial)}
-    assert stored == kits, "Promise 7: the kits are not those of the model"
+    wrong = {c: (stored.get(c), kits.get(c)) for c in stored | kits if stored.get(c) != kits.get(c)}
+    assert not wrong, f"Promise 7: the kits are not those of the model: {wrong}"
 
 
 def texts_to(work, trial, who, known):

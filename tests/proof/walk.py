@@ -493,7 +493,10 @@ class Walk:
         self.record(trial, new, "--envelope", number)
         trial.enrol(new, trial.kits[inside].arm if trial.blinded else inside, self.now)
         if trial.blinded:
+            recalled = trial.kits[inside].status == "Quarantined"
             trial.give(new, inside)
+            if recalled:  # which whoever opened the envelope could not know
+                trial.kits[inside].status = "Quarantined"
         return True
 
     def record(self, trial, patient, *how):

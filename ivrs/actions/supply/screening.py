@@ -15,6 +15,7 @@ from ivrs.actions.patients.subjects import existing, folded
 from ivrs.actions.setup.randomisations import is_full
 from ivrs.actions.setup.recovery import require_reconciled
 from ivrs.actions.setup.sites import find_site
+from ivrs.actions.setup.trials import require_unclosed
 from ivrs.actions.supply import stock
 from ivrs.actions.supply.kit_events import change_kits
 from ivrs.errors import Conflict, NotFound, Refusal
@@ -93,6 +94,7 @@ def require_registrable(work: Work, actor: Actor, site: Site, identifier: str) -
     require_reconciled(work, actor.trial)
     if subject := existing(work, actor.trial, identifier):
         raise refusal(Conflict, "screening_over", "subject", subject=subject.identifier)
+    require_unclosed(work, actor.trial)
     if not work.trial(actor.trial).randomising:
         raise refusal(Conflict, "randomisation_off")
     if is_full(work, work.protocol(actor.trial)):

@@ -194,3 +194,9 @@ def test_it_stays_closed_through_a_restore_or_its_notice_shows_that_it_has_not(
         with refused():
             world.randomise("1002")
         assert world.problems() == []
+
+
+@pytest.mark.slow
+def test_nobody_is_registered_for_screening_either(world):
+    world.set_up(OPEN + "\n[screening]\n").do(None, close_trial, "Complete")
+    assert CLOSED in world.text("colon screen 1001")
