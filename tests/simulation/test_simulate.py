@@ -124,7 +124,10 @@ def test_the_report_stands_alone_and_keeps_names_as_text(tmp_path):
 
 def test_the_web_views_report_is_the_commands(tmp_path):
     figures(BLOCKS, *SMALL, "--report", tmp_path / "report.html")
-    page = simulation_report(read_protocol(BLOCKS), subjects=20, replicates=10)
+    protocol, text = read_protocol(BLOCKS), BLOCKS.read_text(encoding="utf-8")
+    page = simulation_report(protocol, subjects=20, replicates=10, text=text)
+    # A stored trial file has no name of its own.
+    page = page.replace(f"{protocol.name}, SHA-256", f"{BLOCKS.name}, SHA-256")
     assert page == (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
