@@ -31,6 +31,10 @@ def described(value: object) -> str:
     return repr(value) if short else f"a value of type {type(value).__name__}"
 
 
+def text_for_number(text: str) -> str:
+    return f"{text!r} is text. Give a number, without quotes."
+
+
 def is_number(value: object) -> bool:
     if isinstance(value, Decimal):
         return value.is_finite()
@@ -102,7 +106,9 @@ def factor_problems(factors: Sequence[Factor]) -> Problems:
             yield f"{key}.levels", 'list the levels, such as ["Female", "Male"].'
         if factor.numeric and (factor.levels is not None or factor.name in PLACES):
             yield key, "has levels, so it cannot be numeric. Choose one or the other."
-        if not is_number(factor.weight) or factor.weight <= 0:
+        if isinstance(factor.weight, str):
+            yield f"{key}.weight", text_for_number(factor.weight)
+        elif not is_number(factor.weight) or factor.weight <= 0:
             yield (
                 f"{key}.weight",
                 f"{factor.weight} is not a number above 0. To ignore a factor, remove it.",

@@ -5,7 +5,7 @@ from fractions import Fraction
 from itertools import pairwise
 from math import gcd
 
-from engine.checks import Problems, described, is_number, is_whole
+from engine.checks import Problems, described, is_number, is_whole, text_for_number
 from engine.parts import (
     CUSTOM_FUNCTIONS,
     GENERATORS,
@@ -27,6 +27,15 @@ from engine.restricted_checks import restricted_problems, restricted_warnings
 from engine.virtual import count_virtual_arms
 
 MOST_VIRTUAL_ARMS = 100
+_NUMBERS = (
+    "probability",
+    "threshold",
+    "limit",
+    "alpha",
+    "beta",
+    "overall_weight",
+    "stratum_weight",
+)
 LARGEST_BLOCK = 10_000
 SUM_TOLERANCE = 1e-9
 
@@ -42,6 +51,9 @@ def method_problems(
         usual = "must be a method, such as Minimisation(), Blocks(sizes) or BigStick(limit)."
         brackets = " Put brackets after its name." * isinstance(method, type)
         yield "method", f"{usual} This is {described(method)}.{brackets}"
+        return
+    if texts := [(k, v) for k in _NUMBERS if isinstance(v := getattr(method, k, None), str)]:
+        yield from ((f"method.{key}", text_for_number(value)) for key, value in texts)
         return
     if not isinstance(method, PreparedList):
         yield from _one_of("generator", method.generator, GENERATORS)

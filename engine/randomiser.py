@@ -25,7 +25,9 @@ class Randomiser:
 
     def __init__(self, design: Design, seed: bytes | str | int | None = None) -> None:
         self.design = require(Design, design, "The design", "Design(arms, factors, method)")
-        if isinstance(seed, Plain | Mapping | list):
+        # A generator's text is the same whatever its state, so anybody could guess that seed.
+        is_generator = hasattr(seed, "random") or hasattr(seed, "random_raw")
+        if is_generator or isinstance(seed, Plain | Mapping | list):
             raise EngineError(f"A seed is bytes, text or a whole number, not {described(seed)}.")
         if seed is None:
             seed = secrets.token_bytes(32)

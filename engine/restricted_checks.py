@@ -12,7 +12,8 @@ def restricted_problems(method: Restricted, choices: int | None) -> Problems:
     """`choices` is the number of virtual arms, if the arms are sound."""
     limit = getattr(method, "limit", 1)
     if not is_whole(limit, 1) or limit > LARGEST_LIMIT:
-        yield "method.limit", f"give the most that an arm may lead by, from 1 to {LARGEST_LIMIT}."
+        wanted = f"a whole number from 1 to {LARGEST_LIMIT}"
+        yield "method.limit", f"give the most that an arm may lead by, as {wanted}."
     if isinstance(method, MassUrn) and not _is_mass(method.alpha):
         yield "method.alpha", "give a number from 0.001 to 1,000,000, such as 4."
     if isinstance(method, Urn):

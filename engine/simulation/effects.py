@@ -2,11 +2,10 @@
 
 Each subject gets fixed scores, and the statistic is the difference between the groups' mean
 scores. Had the effect been θ, a subject's score with it taken away would be `level - θ · slope`,
-so one pass over the replicates tests every θ at once.
+so one pass over the replicates tests every θ at once. Scores are two rows: `level`, then `slope`.
 """
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -14,29 +13,19 @@ from engine.simulation.arrays import Array
 
 TAILS = 0.05
 _LARGEST_LOG_RATIO = 12.0
+_SHORTEST_CHORD = 1e-6
 _TINY = 1e-9
 
 
-@dataclass(frozen=True)
-class Scores:
-    """Each row has a value for each subject."""
-
-    tested: Array
-    level: Array
-    slope: Array
-
-    def stacked(self) -> Array:
-        return np.stack([self.tested, self.level, self.slope])
-
-
-def for_numbers(outcomes: Array, first: Array) -> Scores:
+def for_numbers(outcomes: Array, first: Array) -> Array:
     """The effect is an amount that the first group's treatment adds to an outcome."""
-    return Scores(outcomes, outcomes, first.astype(float))
+    return np.stack([outcomes, first])
 
 
-def for_times(times: Array, events: Array, first: Array) -> Scores:
-    """Log-rank scores. The effect is the log of Cox's hazard ratio, with Breslow's ties, and the
-    martingale residuals are taken as straight lines about its estimate."""
+def for_times(times: Array, events: Array, first: Array) -> Array:
+    """Log-rank scores. The effect is the log of Cox's hazard ratio, with Breslow's ties. The
+    martingale residuals are taken as straight lines through their values at no effect and at its
+    estimate, so the interval holds a ratio of 1 just when the test does not reject it."""
     _, place = np.unique(times, return_inverse=True)
     deaths = np.bincount(place, events)
 
@@ -53,12 +42,12 @@ def for_times(times: Array, events: Array, first: Array) -> Scores:
 
     tested, low, high = residuals(0)[0], -_LARGEST_LOG_RATIO, _LARGEST_LOG_RATIO
     if excess(low) < 0.01 or excess(high) > -0.01:  # the likelihood has no highest point
-        return Scores(tested, tested, np.zeros(len(times)))
+        return np.stack([tested, np.zeros(len(times))])
     for _ in range(50):
         middle = (low + high) / 2
         low, high = (middle, high) if excess(middle) > 0 else (low, middle)
-    left, slope = residuals(low)
-    return Scores(tested, left + low * slope, slope)
+    left, tangent = residuals(low)
+    return np.stack([tested, (tested - left) / low if abs(low) > _SHORTEST_CHORD else tangent])
 
 
 def adjusted(scores: Array, covariates: Sequence[Mapping[Hashable, float]]) -> Array:

@@ -183,7 +183,7 @@ class _Test:
         self._threshold = abs(self._real[0]) - slack
         # To take an effect away from one arm says nothing of what a third would have done.
         alone = fix_others or sides.any(axis=0).all()
-        self.effect = effects.estimate(*self._real[1:].tolist()) if alone else None
+        self.effect = effects.estimate(*self._real.tolist()) if alone else None
         wanted = scores if self.effect is not None else scores[:1]
         self._scores = dict(zip(outcomes, wanted.T[:, :, None, None], strict=True))
         self._rows = len(wanted)
@@ -211,7 +211,7 @@ class _Test:
         extreme = int((abs(differences[0]) >= self._threshold).sum())
         ends = np.empty((2, 0))
         if self.effect is not None:
-            ends = effects.reaches(self._real[1:], differences[1:])
+            ends = effects.reaches(self._real, differences)
         return extreme, int(defined.sum()), size, ends
 
 
@@ -220,10 +220,10 @@ def _scores(
 ) -> Array:
     values = np.array(list(outcomes.values()), float)
     if times is None:
-        return effects.for_numbers(values, first).stacked()
+        return effects.for_numbers(values, first)
     if not values.any():
         raise EngineError("Nobody who is compared has had the event, so there is nothing to test.")
-    return effects.for_times(np.array([times[n] for n in outcomes], float), values, first).stacked()
+    return effects.for_times(np.array([times[n] for n in outcomes], float), values, first)
 
 
 def _last_levels(history: Sequence[Event]) -> dict[int, Levels]:

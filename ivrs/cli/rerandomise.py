@@ -85,9 +85,10 @@ def rerandomise(
     click.echo(
         f"Two-sided p = {result.p_value:.4g} (Monte Carlo 95% interval {low:.3g} to {high:.3g})"
     )
+    tested = ("an adjusted " if adjust else "a ") + "log-rank " * bool(time)
     click.echo(
         f"{result.as_extreme:,} of {result.replicates:,} re-randomisations, from seed {seed}, "
-        f"gave a {'log-rank ' if time else ''}difference at least as large."
+        f"gave {tested}difference at least as large."
     )
     for note in asked.notes:
         click.echo(note)

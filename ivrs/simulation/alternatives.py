@@ -6,6 +6,9 @@ from dataclasses import replace
 from functools import partial
 
 from engine import BigStick, Blocks, Design, DesignError, Maximal, Method, Minimisation, Simple
+from engine.parts import PLACES, scope_of
+from engine.simulation import Profiles
+from ivrs.simulation.sources import marginal
 
 Adjust = Callable[[Design], Design]
 
@@ -37,3 +40,10 @@ def _by(method: Callable[[Design], Method], design: Design) -> Design:
     """Only sufficient balance can take a number, so the others go without any."""
     factors = [factor for factor in design.factors if not factor.numeric]
     return replace(design, factors=factors, method=method(design))
+
+
+def profiles_for(design: Design, profiles: Sequence[Profiles]) -> list[Profiles]:
+    """Without the numbers, or the scope, that an alternative has no use for."""
+    wanted = {*PLACES, *(factor.name for factor in design.factors)}
+    wanted.update(filter(None, [scope_of(design.method)]))
+    return [marginal(group, wanted) for group in profiles if not wanted.isdisjoint(group.columns)]

@@ -14,7 +14,7 @@ from engine.simulation.arrays import Array
 from engine.simulation.cores import in_order
 from engine.simulation.guesses import BlockGuesser, behind, possible_ends
 from engine.simulation.plan import generator
-from engine.simulation.summary import imbalance_of
+from engine.simulation.summary import Spread, imbalance_of
 from ivrs.simulation.casemix import TurnedAway
 from ivrs.simulation.schedule import Entrant, Schedule
 
@@ -41,6 +41,8 @@ class ArmFigures:
     """Against its concurrent controls. None if no subject could have had either."""
     within: dict[str, Imbalance]
     """Likewise, pooled over the levels of each factor, and over the sites."""
+    largest: Spread | None = None
+    """The most that `overall` reached during the trial."""
 
 
 @dataclass(frozen=True)
@@ -60,6 +62,8 @@ class Concurrency:
     guessed: float
     """By someone who knows every earlier allocation, and the next subject's levels and arms."""
     guessed_if_simple: float
+    certain: float | None = None
+    """The share of allocations made with a probability of 1. None if any came from a list."""
 
 
 @dataclass
@@ -71,6 +75,7 @@ class _Totals:
     turned_away: Counter[tuple[int, TurnedAway]] = field(default_factory=Counter)
     guessed: float = 0.0
     guessed_if_simple: float = 0.0
+    certain: int = 0
     replicates: int = 0
 
     def add(self, other: "_Totals") -> None:
@@ -79,6 +84,7 @@ class _Totals:
         self.turned_away.update(other.turned_away)
         self.guessed += other.guessed
         self.guessed_if_simple += other.guessed_if_simple
+        self.certain += other.certain
         self.replicates += other.replicates
 
 
@@ -100,12 +106,14 @@ def concurrency(
         stages.append(StageFigures(few / (few + entered), *others))
         refused += few
     made = schedule.subjects * schedule.replicates
+    listed = any(isinstance(s.casemix.design.method, engine.PreparedList) for s in schedule.stages)
     return Concurrency(
         {arm: _arm_figures(schedule, totals, arm) for arm in schedule.arms},
         stages,
         refused / (refused + made),
         max(totals.guessed, totals.guessed_if_simple) / made,
         totals.guessed_if_simple / made,
+        None if listed else totals.certain / made,
     )
 
 
@@ -117,7 +125,10 @@ def _arm_figures(schedule: Schedule, totals: _Totals, arm: str) -> ArmFigures:
         if counts["design", arm, name]
     }
     controls = None if arm == schedule.control else _size(counts["controls", arm])
-    return ArmFigures(_size(counts["subjects", arm]), controls, within.pop("", None), within)
+    overall = within.pop("", None)
+    peaks = counts["largest", "design", arm], counts["largest", "simple", arm]
+    largest = imbalance_of([peaks], _SCALE).design if overall else None
+    return ArmFigures(_size(counts["subjects", arm]), controls, overall, within, largest)
 
 
 def _size(histogram: Counter[int]) -> Size:
@@ -137,6 +148,7 @@ def _batch(schedule: Schedule, size: int, batch: int) -> _Totals:
             schedule, found.entrants, generator(schedule.seed, replicate, _SIMPLE_STREAM), totals
         )
         totals.guessed += sum(_guesses(found.entrants))
+        totals.certain += sum(1 in each.made.probabilities for each in found.entrants)
         totals.replicates += 1
     return totals
 
@@ -163,6 +175,10 @@ def _count(
         share = ratios[both, index] / (ratios[both, index] + ratios[both, control])
         for how, chosen in given.items():
             excess = (chosen[both] == index) * (1 - share) - (chosen[both] == control) * share
+            if both.any():
+                totals.counts["largest", how, arm][
+                    round(2 * _SCALE * abs(excess.cumsum()).max())
+                ] += 1
             for name, codes in levels.items():
                 # The control is short by as much as the arm is over, so the range is twice that.
                 gaps = 2 * abs(np.bincount(codes[both], excess)[1:])

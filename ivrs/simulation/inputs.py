@@ -13,7 +13,7 @@ from engine.simulation.plan import Lists
 from ivrs.errors import Refusal
 from ivrs.files.limits import read_file
 from ivrs.protocol import Protocol
-from ivrs.simulation.alternatives import Adjust, alternatives
+from ivrs.simulation.alternatives import Adjust, alternatives, profiles_for
 from ivrs.simulation.asked import Asked, differs_by_patient, is_plain
 from ivrs.simulation.casemix import Casemix
 from ivrs.simulation.parts import left_out
@@ -97,7 +97,8 @@ def candidates_of(inputs: Inputs, trials: Sequence[_Trial]) -> list[Candidate]:
             for label, family, adjust in _variants([version], inputs):
                 design = adjust(part.design)
                 sizes = subjects, inputs.replicates, inputs.seed
-                plan = Plan(design, *sizes, source.profiles, _for(design, lists))
+                profiles = profiles_for(design, source.profiles)
+                plan = Plan(design, *sizes, profiles, _for(design, lists))
                 described = source.description, plan, family, source.profiles, left_out([part])
                 found.append(Candidate(label, part, *described, files=_files([version])))
     return found
@@ -128,7 +129,7 @@ def _scheduled(inputs: Inputs, trials: Sequence[_Trial]) -> list[Candidate]:
                     for v, last, m, s in zip(trial, lasts, own, lists, strict=True)
                 ]
                 design, *_ = [stage.casemix.design for stage in stages]
-                places = [only_places(source)]
+                places = profiles_for(design, [only_places(source)])
                 plan = Plan(
                     design, subjects, inputs.replicates, inputs.seed, places, _for(design, lists[0])
                 )

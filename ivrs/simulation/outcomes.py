@@ -72,6 +72,11 @@ def prepare_comparison(
         after |= {"time": time} if time else {}
         audit(work, actor, "rerandomise", "allocations", after=after)
     notes = warnings + _notes(protocol, events, outcomes, groups, fix_others, adjust)
+    if time and adjust:
+        notes.append(
+            "Adjusting only adds precision: a hazard ratio is still the marginal one, and not "
+            "that of a Cox model with the factors in it."
+        )
     return Comparison((first, second), groups, events, outcomes, notes, times if time else None)
 
 
@@ -200,7 +205,7 @@ def _notes(
             "that none of them differs from another."
         )
         if has_others(list(designs), groups):
-            notes.append("To test just these two, add --fix-others.")
+            notes.append("To test just these two, and for an interval, add --fix-others.")
     sides = ([sum(a.ratio for a in d.arms if a.name in group) for group in groups] for d in designs)
     if not adjust and len({Fraction(first, second) for first, second in sides}) > 1:
         notes.append(

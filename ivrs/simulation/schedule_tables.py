@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from engine import Simple
 from ivrs.simulation.concurrency import Size
 from ivrs.simulation.runs import ScheduledRun
 from ivrs.simulation.tables import (
@@ -11,6 +12,9 @@ from ivrs.simulation.tables import (
     design_settings,
     guesser,
     left_out_settings,
+    raised,
+    spread_cells,
+    unlike,
 )
 
 
@@ -35,7 +39,7 @@ def settings(run: ScheduledRun) -> list[tuple[str, str]]:
 
 
 def tables(run: ScheduledRun) -> list[Table]:
-    return [_sizes(run), _refusals(run), _balance(run), _predictability(run)]
+    return [_sizes(run), _refusals(run), _balance(run), _on_the_way(run), _predictability(run)]
 
 
 def _sizes(run: ScheduledRun) -> Table:
@@ -102,17 +106,34 @@ def _balance(run: ScheduledRun) -> Table:
     )
 
 
+def _on_the_way(run: ScheduledRun) -> Table:
+    arms = run.figures.by_arm.items()
+    return Table(
+        "Largest imbalance during the trial",
+        BALANCE_HEADER[:4],
+        [(arm, *spread_cells(each.largest)) for arm, each in arms if each.largest],
+        "In subjects: the most that the gap between an arm and its concurrent controls reached.",
+    )
+
+
+def _is_raised(run: ScheduledRun) -> bool:
+    simple = all(isinstance(each.casemix.design.method, Simple) for each in run.schedule.stages)
+    return not simple and run.figures.guessed == run.figures.guessed_if_simple
+
+
 def _predictability(run: ScheduledRun) -> Table:
+    certain = run.figures.certain
     return Table(
         "Predictability",
         ("Someone who knows", "Guesses the next arm"),
         [
             ("Every earlier allocation", f"{run.figures.guessed:.1%}"),
             ("Anything, under simple randomisation", f"{run.figures.guessed_if_simple:.1%}"),
+            *([] if certain is None else [("Allocations that are certain", f"{certain:.1%}")]),
         ],
         guesser([stage.casemix.design for stage in run.schedule.stages])
-        + " They know the available arms too. Guessing from one site's allocations, the share "
-        "that are certain, and each arm's chance by position are not measured here.",
+        + " They know the available arms too. Guessing from one site's allocations, and each "
+        "arm's chance by position, are not measured here." + raised(_is_raised(run)),
     )
 
 
@@ -138,5 +159,7 @@ def comparison(runs: Sequence[ScheduledRun]) -> Table:
         ("Design", "Whole trial", "Within a level", "Within a site", "Guessed: all"),
         rows,
         "Mean imbalance in subjects between an arm and its concurrent controls; then how often "
-        "the next arm is guessed by someone who knows all the earlier allocations.",
+        "the next arm is guessed by someone who knows all the earlier allocations."
+        + raised(any(map(_is_raised, runs)))
+        + unlike([run.schedule.factors for run in runs]),
     )

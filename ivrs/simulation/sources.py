@@ -1,7 +1,7 @@
 """Where a simulation's subjects come from, and what every source has in common."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Container, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import date
 from decimal import Decimal
@@ -145,12 +145,19 @@ def only_places(source: Source) -> Profiles:
     """The sites' shares, with their countries, and within each the levels of any other scope."""
     group = source.group_with("site")
     assert group is not None, "see with_places"
-    columns = tuple(name for name in group.columns if name in PLACES)
+    places = marginal(group, PLACES)
+    return crossed([places, source.scope]) if source.scope else places
+
+
+def marginal(group: Profiles, wanted: Container[str]) -> Profiles:
+    """The shares of just those of its columns that are wanted."""
+    columns = tuple(name for name in group.columns if name in wanted)
+    if columns == group.columns:
+        return group
     weights: dict[tuple[str, ...], float] = defaultdict(float)
     for row, weight in group.weights.items():
         weights[tuple(row[group.columns.index(name)] for name in columns)] += weight
-    places = Profiles(columns, weights)
-    return crossed([places, source.scope]) if source.scope else places
+    return Profiles(columns, weights)
 
 
 def with_answers(source: Source, asked: Asked) -> Source:

@@ -1,6 +1,6 @@
 """A simulation's results as tables of text, for the terminal and the report alike."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import asdict, dataclass
 
 from engine import Blocks, Design, Minimisation, PreparedList, Simple
@@ -101,10 +101,10 @@ def balance(run: Run) -> Table:
 
 
 def balance_row(name: str, imbalance: Imbalance) -> tuple[str, ...]:
-    return name, *_spread(imbalance.design), *_spread(imbalance.simple)
+    return name, *spread_cells(imbalance.design), *spread_cells(imbalance.simple)
 
 
-def _spread(spread: Spread) -> tuple[str, ...]:
+def spread_cells(spread: Spread) -> tuple[str, ...]:
     return f"{spread.mean:.2f}", f"{round(spread.p95, 1):g}", f"{round(spread.worst, 1):g}"
 
 
@@ -114,7 +114,7 @@ def on_the_way(run: Run) -> Table:
     return Table(
         "Largest imbalance during the trial",
         BALANCE_HEADER[:4],
-        [(name, *_spread(spread)) for name, spread in found.items() if spread],
+        [(name, *spread_cells(spread)) for name, spread in found.items() if spread],
         "In subjects: the most that the gap reached in each replicate, after any subject.",
     )
 
@@ -136,9 +136,22 @@ def guesser(designs: Sequence[Design]) -> str:
     return " ".join([first, *dict.fromkeys(notes)])
 
 
+def raised(is_raised: bool) -> str:
+    return is_raised * (
+        " Where their reasoning did worse than always naming the largest arm, the figure is raised "
+        "to the rate of that, which is simple randomisation's."
+    )
+
+
+def _is_raised(run: Run) -> bool:
+    rates = run.summary.predictability
+    at_floor = rates.simple in (rates.knowing_all, rates.knowing_site)
+    return at_floor and not isinstance(run.design.method, Simple)
+
+
 def predictability(run: Run) -> Table:
     guessed, certain = run.summary.predictability, run.summary.certain
-    note = guesser([run.design])
+    note = guesser([run.design]) + raised(_is_raised(run))
     if certain is not None:
         note += " A certain allocation is one that was made with a probability of 1."
     return Table(
@@ -227,5 +240,16 @@ def comparison(runs: Sequence[Run]) -> Table:
         "all the earlier allocations, or only their own site's; the share of allocations made "
         "with a probability of 1; "
         "and the mean of the whole trial's largest imbalance on the way. "
-        + guesser([run.design for run in runs]),
+        + guesser([run.design for run in runs])
+        + raised(any(map(_is_raised, runs)))
+        + unlike([run.summary.factors for run in runs]),
+    )
+
+
+def unlike(factors: Sequence[Iterable[str]]) -> str:
+    """A caution, if the designs that are compared do not all have the same factors."""
+    first, *others = map(set, factors)
+    odd = ", ".join(sorted(first.union(*others) - first.intersection(*others)))
+    return bool(odd) * (
+        f" Not every design has {odd}, and balance within a level is over each one's own factors."
     )

@@ -44,9 +44,9 @@ def given(trial, arms, levels=None):
 def test_the_leukaemia_trial_gives_its_published_log_rank_and_hazard_ratio():
     weeks = np.array(PLACEBO + MERCAPTOPURINE, float)
     first = np.arange(42) < 21
-    scores = effects.for_times(abs(weeks), (weeks > 0) * 1.0, first)
-    assert scores.tested @ first == pytest.approx(21 - 10.7495, abs=1e-3)  # observed less expected
-    assert (scores.slope @ first) ** -0.5 == pytest.approx(0.4096, abs=1e-4)  # the standard error
+    level, slope = effects.for_times(abs(weeks), (weeks > 0) * 1.0, first) @ first
+    assert level == pytest.approx(21 - 10.7495, abs=1e-3)  # observed less expected
+    assert level / slope == pytest.approx(1.5092, abs=1e-4)
     history = given(design(method=Simple(), factors=[]), "A" * 21 + "B" * 21)
     events, times = (dict(enumerate(each.tolist(), 1)) for each in (weeks > 0, abs(weeks)))
     result = rerandomise(history, events, A_AND_B, 4000, times=times, cores=1)
@@ -54,6 +54,31 @@ def test_the_leukaemia_trial_gives_its_published_log_rank_and_hazard_ratio():
     assert result.p_value < 0.001 and result.means == (1, pytest.approx(9 / 21))
     low, high = result.effect_interval
     assert (low, high) == pytest.approx((2.03, 10.09), rel=0.35)  # Wald's, which is as near
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("adjust", [False, True])
+def test_a_hazard_ratios_interval_holds_1_just_when_the_test_does_not_reject(adjust):
+    chance, verdicts = random.Random(1), set()
+    for run in range(80):
+        history = history_of(design(), subjects(design(), 24, run), run)
+        hazards = {e.allocation.number: 1 + 1.5 * (e.allocation.arm == "A") for e in history}
+        times = {number: chance.expovariate(hazard) for number, hazard in hazards.items()}
+        events = dict.fromkeys(times, 1)
+        result = rerandomise(history, events, A_AND_B, 199, run, 1, times=times, adjust=adjust)
+        if result.effect is None:  # every time in one arm came before every time in the other
+            continue
+        low, high = result.effect_interval
+        verdicts.add((low <= 1 <= high, result.p_value > 0.05))
+    assert verdicts == {(True, True), (False, False)}
+
+
+def test_arms_with_the_same_times_have_a_hazard_ratio_of_1():
+    history = given(design(method=Simple(), factors=[]), "AB" * 10)
+    times = {number: (number + 1) // 2 for number in range(1, 21)}
+    result = rerandomise(history, dict.fromkeys(times, 1), A_AND_B, 999, times=times)
+    low, high = result.effect_interval
+    assert result.effect == pytest.approx(1) and 0.2 < low < 0.6 and 1.7 < high < 5
 
 
 def test_no_hazard_ratio_is_given_when_one_arm_has_no_event():

@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 
 import pytest
 
-from tests.simulation.commands import BLOCKS, VIEDOC, figures, refusal, simulate, written
+from tests.simulation.commands import BLOCKS, EXAMPLES, VIEDOC, figures, refusal, simulate, written
 
 pytestmark = pytest.mark.slow
 
@@ -68,6 +68,39 @@ def test_compare_takes_a_number_and_arms_that_do_not_suit_everybody(tmp_path):
     numeric = numeric.replace('"minimisation"', '"sufficient_balance"')
     shown = simulate(written(tmp_path, "b.toml", numeric), *small).stdout
     assert "Simple randomisation" in shown and "Stratified blocks" in shown
+
+
+@pytest.mark.parametrize("more", [(), ("--control", "Thrombectomy")])
+def test_compare_says_that_the_others_go_without_a_number(more):
+    example = EXAMPLES / "sufficient-balance.toml"
+    shown = simulate(example, "--compare", "--subjects", 20, "--replicates", 5, *more).stdout
+    # Beside concurrent controls, the balance of age is measured under every design.
+    assert ("Not every design has age," in " ".join(shown.split())) == (not more)
+    assert "Stratified blocks" in shown
+
+
+@pytest.mark.parametrize("more", [(), ("--control", "Drug")])
+def test_compare_takes_a_scope_that_the_others_do_not_have(tmp_path, more):
+    asked = '{ name = "frail", ask = "Frail?", type = "yes_no" }'
+    scoped = BARE.replace('"M"] }', f'"M"] }}, {asked}').replace("0.8", '0.8, scope = "frail"')
+    path = written(tmp_path, "a.toml", scoped)
+    assert len(figures(path, "--compare", "--subjects", 20, "--replicates", 5, *more)) == 6
+
+
+def test_a_rate_of_guessing_that_is_raised_says_so(tmp_path):
+    listed = written(
+        tmp_path, "a.toml", BARE.replace('"minimisation", probability = 0.8', '"list"')
+    )
+    # Runs of one arm defeat someone who names the arm that is behind.
+    rows = "".join(f"{sex},{arm}\n" for sex in "FM" for arm in ["Drug"] * 10 + ["Placebo"] * 10)
+    small = ("--subjects", 10, "--replicates", 5)
+    given = (listed, "--list", written(tmp_path, "list.csv", "sex,arm\n" + rows), *small)
+    for more in ((), ("--control", "Drug")):
+        assert "figure is raised" in " ".join(simulate(*given, *more).stdout.split())
+    blocks = BARE.replace('"minimisation", probability = 0.8', '"blocks", sizes = [2]')
+    assert (
+        "raised" not in simulate(written(tmp_path, "b.toml", blocks), *SMALL, "--sites", 1).stdout
+    )
 
 
 def test_the_report_opens_with_its_conclusion_the_date_and_the_digest(tmp_path):

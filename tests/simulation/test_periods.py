@@ -112,6 +112,9 @@ def test_a_guesser_is_right_three_times_in_four_with_blocks_of_two(file):
         file(CARE, A, method=BLOCKS.format(2), factors=()), "--control", "A", *sized(10, 2)
     )
     assert (found["guessed"], found["guessed_if_simple"]) == (0.75, 0.5)
+    assert found["certain"] == 0.5
+    arm = found["by_arm"]["Care"]
+    assert (arm["overall"]["design"]["worst"], arm["largest"]["mean"]) == (0, 1)
 
 
 def test_a_new_period_abandons_open_blocks_and_a_lesser_amendment_does_not(file, tmp_path):

@@ -130,6 +130,7 @@ def test_a_time_to_event_gives_a_hazard_ratio_and_its_interval(open_trial, tmp_p
     bounds = re.search(r"95% confidence interval: (\S+) to (\S+)", shown)
     assert 1 < float(bounds[1]) < float(ratio[1]) < float(bounds[2])
     assert sum(map(int, re.findall(r"(\d+) with the event", shown))) == 25
+    assert "an adjusted log-rank difference" in shown and "still the marginal one" in shown
 
 
 @pytest.mark.slow
