@@ -69,7 +69,42 @@ def drop(archive, where):
             archive.edit("events.csv", row, event=str(place))
 
 
+def swap_subjects(archive):
+    """Each then has the other's arm, though every draw is as it was."""
+    first, second = (archive.rows("events.csv", arm=a)[1] for a in ("Verumab", "Placebo"))
+    for one, other in ((first, second), (second, first)):
+        everywhere(archive, {"number": one["number"]}, subject=other["subject"])
+
+
+def in_the_data(column, value):
+    def doctor(archive):
+        archive.edit("allocations.csv", LAST, **{column: value})
+
+    return doctor, f"allocations.csv differs from the events in {column}"
+
+
 DOCTORING = {
+    "two subjects swapped": (swap_subjects, "differs from its entry in the audit trail"),
+    "a time": (
+        lambda a: a.edit("events.csv", LAST, at="2030-01-01T00:00:00Z"),
+        "differs from its entry in the audit trail",
+    ),
+    "a day": (
+        lambda a: a.edit("events.csv", LAST, day="2030-01-01"),
+        "differs from its entry in the audit trail",
+    ),
+    "more than was corrected": (
+        lambda a: a.edit(
+            "events.csv", {"kind": "correction", "subject": "1002"}, answer_consent="no"
+        ),
+        "changes more than its entry in the audit trail",
+    ),
+    "an answer in the data": in_the_data("age", "18"),
+    "a site in the data": in_the_data("site", "03"),
+    "a time in the data": in_the_data("randomised_at", "2030-01-01T00:00:00Z"),
+    "a level gone from the data": in_the_data("factor_age", ""),
+    "a probability in the data": in_the_data("probability_1", "0.123"),
+    "a score in the data": in_the_data("score_2", "99"),
     "an arm": (lambda a: swap_arm(a, LAST), "subject 1030): arm should be"),
     "a draw": (choose_the_draw, "subject 1030): draw should be"),
     "made manual": (call_it_manual, "differs from its entry in the audit trail"),

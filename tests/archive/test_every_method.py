@@ -83,9 +83,13 @@ def test_a_stranger_re_derives_each_method_with_the_seed_and_without(design, wor
     said = Archive.of(closed(world), tmp_path).passes()
     assert "Replayed: 30 drawn, 1 manual.\n" in said
     assert "follow from the seed" in said
-    # Without the seed, and with the last allocation altered: that is the only fault found.
+    # Without the seed, and with the last allocation altered: only that is found, and that the
+    # data no longer agree with it.
     last = running.rows("events.csv")[-1]
     changed = {"block_position": "99"} if listed else {"probabilities": "[0.01, 0.99]"}
     running.edit("events.csv", {"event": last["event"]}, **changed)
-    (problem,) = re.findall(r"Problem: (.*)", running.fails())
+    problem, *others = re.findall(r"Problem: (.*)", running.fails())
+    column = "block_position" if listed else r"probability_\d"
+    in_the_data = rf"allocations\.csv differs from the events in {column}\."
+    assert {bool(re.fullmatch(in_the_data, each)) for each in others} == {True}
     assert problem.startswith(f"Event {last['event']} (allocation of subject 1030): {min(changed)}")

@@ -234,6 +234,29 @@ def test_a_restored_trial_whose_lost_subjects_were_entered_out_of_order(open_tri
     assert "Not checked: Numbers that were passed over.\n" in said
 
 
+def test_odd_names_and_numbers_that_changed_hands_pass(world, tmp_path):
+    asked = "".join(
+        f'[[questions]]\nname = "{name}"\nask = "What?"\ntype = "text"\n'
+        for name in ("period", "sibling_of", "available_1")
+    )
+    world.set_up(OPEN.replace("Levamisole", "=L\u00e9va, 'B' #2") + asked)
+    for n, text in enumerate(["=1+1", "'-2", 'Zo\u00eb "Z", \\n', "NA", "\U0001f600 [x]"]):
+        world.randomise(f"100{n}", period=text, sibling_of="7", available_1="@a")
+    world.do(None, correct, "1001", {"period": "+3"}, 'A reason, "quoted"')
+    for old, new in (("1001", "1009"), ("1002", "1001"), ("1009", "1002")):
+        world.do(None, renumber, old, new, "Swapped")
+    world.do(None, transfer, "1001", "02", "Moved house")
+    world.do(None, mark_in_error, "1002", "Not a patient")
+    assert "Replayed: 5 drawn." in Archive.of(closed(world), tmp_path).passes(locale="C")
+
+
+def test_no_draw_is_put_down_to_a_version_that_had_been_replaced(open_trial, tmp_path):
+    open_trial.load(OPEN.replace("+442079460000", "+442079460001"), "Helpline").randomise("1001")
+    archive = Archive.of(closed(open_trial), tmp_path)
+    archive.edit("events.csv", {"subject": "1001"}, version="1")
+    assert "has the wrong version or period" in archive.fails()
+
+
 def test_a_trial_with_nobody_in_it_passes(open_trial, tmp_path):
     assert "Allocations: 0." in Archive.of(closed(open_trial), tmp_path).passes()
 

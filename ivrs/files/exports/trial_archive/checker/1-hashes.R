@@ -2,7 +2,7 @@
 #
 #     Rscript check.R [FOLDER [COMMITMENT]]
 #
-# Its parts are: hashes and draws; reading; the design; the methods; the replay; the checks.
+# Its parts are: hashes and draws; reading; the design; the methods; the replay; the data; the checks.
 
 # ---- Hashes and draws ----------------------------------------------------------------------------
 # R has no unsigned 32-bit integer. A word is a double, and its bits are worked in 16-bit halves.

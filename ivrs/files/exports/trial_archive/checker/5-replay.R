@@ -189,7 +189,8 @@ replay <- function(events, design_for, seed, lists) {
     dated <- startsWith(vapply(design$questions[names(answered)], at, "", "type", ""), "date")
     check_levels(design, patient, event, answered[!dated], name)
     if (any(dated)) cannot_check("The level of a date after a correction")
-    for (column in grep("^level_", names(event), value = TRUE)) now[[column]][k] <<- event[[column]]
+    columns <- grep("^(level|answer)_", names(event), value = TRUE)
+    for (column in columns) now[[column]][k] <<- event[[column]]
   }
 
   i <- 0

@@ -8,7 +8,7 @@ check_sums <- function() {
       to_hex(sha256(read_bytes(listed[k]))) == substr(lines[k], 1, 64)
     require_that(sound, listed[k], " is missing, or does not match its checksum.")
   }
-  read <- "^(trial|events|lists|envelopes|audit|kits|allocations.*)[.]csv$|^seed[.]txt$"
+  read <- "^(trial|events|lists|envelopes|audit|kits|dictionary|allocations.*)[.]csv$|^seed[.]txt$"
   present <- c(list.files(pattern = read), list.files("trial-files", full.names = TRUE))
   for (name in setdiff(present, listed)) fault(name, " has no checksum.")
 }
@@ -45,6 +45,22 @@ ACTIONS <- list(
   correction = "correct", error = "mark_in_error", version = "load_trial", close = "close_trial"
 )
 
+# The present identifiers of those who had these at these entries of the audit trail.
+renumbered <- function(subjects, sequences, audit) {
+  for (k in which(audit$action == "renumber")) {
+    moved <- subjects == substring(audit$target[k], 9) & sequences <= k
+    subjects[moved] <- at(json(audit$after[k]), "subject")
+  }
+  subjects
+}
+
+# An entry gives an allocation's time, if that was not the entry's own. No zone is over 14 hours off UTC.
+is_timed <- function(event, entered, after) {
+  when <- seconds(event$at)
+  noon <- seconds(paste0(event$day, "T12:00Z"))
+  abs(when - seconds(at(after, "randomised_at", entered))) < 60 && abs(when - noon) <= 26 * 3600
+}
+
 # Whether an event says what its entry in the audit trail does.
 as_audited <- function(event, action, after) {
   says <- function(key, value, default = value) plain(at(after, key, default)) == value
@@ -75,6 +91,11 @@ check_history <- function(trial, events, audit) {
     event <- lapply(columns, `[[`, k)
     after <- if (!is.na(entry[k])) json(audit$after[entry[k]])
     sound <- !is.na(entry[k]) && as_audited(event, audit$action[entry[k]], after)
+    if (sound && nzchar(event$subject)) sound <- event$subject == audit$subject[entry[k]]
+    if (sound && event$kind == "allocation") {
+      sibling <- renumbered(at(after, "sibling", ""), entry[k], audit)
+      sound <- sibling == event$sibling_of && is_timed(event, audit$at[entry[k]], after)
+    }
     if (event$kind == "version") {
       period <- at(at(after, "periods"), event$randomisation, at(periods, event$randomisation, 1))
       periods[[event$randomisation]] <- period
@@ -91,6 +112,9 @@ check_history <- function(trial, events, audit) {
     latest <- loads[findInterval(entry[made], entry[loads])]
     sound <- entry[own] < entry[made] & events$period[own] == events$period[made] &
       (events$period[latest] == events$period[made] | events$how[made] != "drawn")
+    live <- events$how[made] == "drawn" & startsWith(audit$action[entry[made]], "randomise")
+    # Before there were commitments, a call kept the version with which it began.
+    sound <- sound & (own == latest | !live | entry[made] < match("commit_seed", audit$action))
     for (k in made[!sound %in% TRUE]) fault("Event ", k, " has the wrong version or period.")
     steps <- diff(c(0, as.numeric(events$number[made])))
     require_that(steps == 1 | restored & steps > 1,
@@ -106,6 +130,23 @@ check_history <- function(trial, events, audit) {
   require_that(counts == length(made),
     "The trial's count of allocations is not that of its events.")
   require_that(made < min(closing, Inf), "An allocation was made after the trial was closed.")
+}
+
+# A correction's row has all the subject's answers. Only those in its audit entry may be new.
+check_corrections <- function(events, audit) {
+  whose <- paste(events$randomisation, events$subject)
+  columns <- c("site", "country", grep("^answer_", names(events), value = TRUE))
+  rows <- which(events$kind %in% c("allocation", "correction"))
+  for (k in which(events$kind == "correction")) {
+    before <- rows[rows < k & whose[rows] == whose[k]]
+    if (!length(before)) next # the replay reports it
+    old <- unlist(events[max(before), columns])
+    new <- unlist(events[k, columns])
+    changed <- columns[old != new & !(startsWith(old, "aes:") & startsWith(new, "aes:"))]
+    audited <- names(json(c(audit$after[audit$sequence == events$audit_entry[k]], "")[1]))
+    require_that(changed %in% paste0("answer_", audited),
+      "Event ", k, " changes more than its entry in the audit trail.")
+  }
 }
 
 check_envelopes <- function(envelopes, events, made, design_for, seed) {
@@ -126,43 +167,13 @@ check_envelopes <- function(envelopes, events, made, design_for, seed) {
   }
 }
 
-# The files for analysis, and the kits that were given, must agree with the history.
-check_data <- function(made, names, design_for) {
-  kits <- if (file.exists("kits.csv")) read_table("kits.csv")
-  for (name in names) {
-    file <- paste0("allocations", if (name != "main") paste0("-", name), ".csv")
-    data <- read_table(file)
-    own <- made[made$randomisation == name, ]
-    own$in_error <- c("no", "yes")[own$in_error + 1]
-    own$manual <- c("yes", "no")[own$how %in% c("drawn", "twin") + 1]
-    for (column in c("number", "subject", "arm", "virtual_arm", "draw", "manual", "in_error")) {
-      require_that(alike(data[[column]], own[[column]]),
-        file, " differs from the events in ", column, ".")
-    }
-    if (nrow(data) != nrow(own)) next
-    for (column in grep("^factor_", names(data), value = TRUE)) {
-      level <- at(own, level_column(substring(column, 8)))
-      require_that(data[[column]] == level | !nzchar(data[[column]]),
-        file, " differs from the events in ", column, ".")
-    }
-    codes <- strsplit(data$kit, " ")
-    k <- rep(seq_along(codes), lengths(codes))
-    due <- vapply(k, function(k) {
-      at(design_for(own$version[k], name)$arms[[own$arm[k]]], "sequence", own$arm[k])[[1]]
-    }, "")
-    held <- c(kits$arm, "")[match(unlist(codes), kits$code)]
-    for (wrong in unique(k[is.na(held) | held != due])) {
-      fault("Subject ", own$subject[wrong], " was given a kit that is not of their arm.")
-    }
-  }
-}
-
 check <- function(held) {
   test_draws()
   check_sums()
   trial <- read_table("trial.csv")
   events <- read_table("events.csv")
   audit <- read_table("audit.csv")
+  audit$subject <- renumbered(sub("^subject ", "", audit$target), seq_len(nrow(audit)), audit)
   lists <- read_table("lists.csv")
   strata <- unique(lists$stratum)
   joined <- vapply(strata, function(cell) paste(c("", json(cell)), collapse = "\n"), "")
@@ -183,9 +194,10 @@ check <- function(held) {
     if (trial$late == "yes") ", late", ".\n", sep = "")
   seed <- check_seed(trial, audit, held)
   check_history(trial, events, audit)
+  check_corrections(events, audit)
   made <- replay(events, design_for, seed, lists)
   check_envelopes(read_table("envelopes.csv"), events, made, design_for, seed)
-  check_data(made, unique(events$randomisation[events$kind == "version"]), design_for)
+  check_data(made, events[events$kind == "version", ], audit, design_for)
   hows <- table(made$how)
   if (nrow(made)) cat("Replayed: ", toString(paste(hows, names(hows))), ".\n", sep = "")
   if (is.null(seed)) "the recorded draws" else "the seed"
