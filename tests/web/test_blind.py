@@ -42,6 +42,7 @@ KNOWN = """
     supply supply/order supply/shipments supply/shipments/<id:number> supply/log/<site>
     subjects/<id:number>/randomise subjects/<id:number>/manual ratios
     supply/batches screening screening/<id:screening_id>
+list/withdraw
 """
 RULES = ["", *KNOWN.split()]
 # A secret would show in the order of a list, or in which rows a search finds.
