@@ -119,7 +119,7 @@ def _message_list(trial, work, actor):
     """It shows that a message went to somebody unblinded, so each must follow from a known step."""
     kinds = {each.kind for each in work.session.scalars(messages(actor))}
     shipping = {"packing", "shipment_sent", "shipment_replaces"}
-    return kinds - {"randomisation", "pharmacy", "dispensing", "stock"} - shipping
+    return kinds - {"randomisation", "pharmacy", "dispensing", "stock", "commitment"} - shipping
 
 
 def _export(world, actor):

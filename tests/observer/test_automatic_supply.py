@@ -45,14 +45,14 @@ TWO_LOTS = {"visits": True, "subjects": 7, "lots": ((36, 110), (60, 9000))}
 
 
 def test_nor_is_any_subject_linked_when_a_small_lot_runs_out_in_a_trial_with_visits(world):
-    trial = supplied(world, 1, 2, **TWO_LOTS)
+    trial = supplied(world, 2, 2, **TWO_LOTS)
     assert len({kit["expiry"] for kit in trial.kits.values() if kit["subject"]}) == 2
     assert observe(trial.record()).of_subjects() == Certainties({}, [])
 
 
 def test_the_observer_would_link_four_if_the_earlier_lot_stayed_on_the_shelf(world, monkeypatch):
     monkeypatch.setattr(change_of_lot, "replaces_earlier", lambda *_: False)
-    assert len(observe(supplied(world, 1, 2, **TWO_LOTS).record()).of_subjects().linked) >= 4
+    assert len(observe(supplied(world, 2, 2, **TWO_LOTS).record()).of_subjects().linked) >= 4
 
 
 def test_with_small_lots_the_blinded_see_the_same_story_whatever_the_arms():
