@@ -328,8 +328,7 @@ def slots_of(
 ) -> Iterator[tuple[tuple[str, ...], int, str]]:
     """The levels, position from 0 and arm of every slot, used or not."""
     actor.require(Can.DESIGN)
-    slots = select(ListSlot.stratum, ListSlot.position, ListSlot.arm)
-    slots = slots.where(ListSlot.trial_id == actor.trial, _under(_prefix(randomisation, period)))
+    slots = _SLOTS.where(ListSlot.trial_id == actor.trial, _under(_prefix(randomisation, period)))
     for key, position, arm in sorted(work.session.execute(slots)):
         yield _levels(key), position, arm
 

@@ -38,7 +38,9 @@ def faults(
     arms = [[row["arm"] for row in stratum] for stratum in strata]
     if found := list(_out_of_sequence(strata)):
         yield from found
-    elif long := [s[0] for s, own in zip(strata, arms, strict=True) if _is_long_and_sorted(own)]:
+    elif long := [
+        s[0] for s, own in zip(strata, arms, strict=True) if _is_sorted_beyond_chance(own)
+    ]:
         why = "the stratum that starts here is sorted by arm, and a list is used from the top"
         yield from ((row.number, f"{why}. {_IN_ORDER}") for row in long)
     elif _chance_if_sorted(arms) < _UNLIKELY or _runs(arms) < _TOO_FEW_RUNS:
@@ -99,7 +101,7 @@ def _order(arms: Arms) -> list[str]:
     return [arm for arm, _ in groupby(arms)]
 
 
-def _is_long_and_sorted(arms: Arms) -> bool:
+def _is_sorted_beyond_chance(arms: Arms) -> bool:
     return _chance_if_sorted([arms]) < _UNLIKELY_IN_A_STRATUM
 
 
